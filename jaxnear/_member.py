@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._arguments import Arguments, dtypes
+from jaxnear._arguments import Arguments, default_tolerance, dtypes
 from jaxnear._core.implicit import flagged, implicit, nan_unless, with_value
 from jaxnear._core.loop import Callback, Limits, Progress
 from jaxnear._core.mesh import alike
@@ -31,14 +31,14 @@ _MOST_BLUR = 3e-3  # of B X C, by the rounding of X. Gaussian B and C in float32
 def solve_member(arguments: Arguments, shape: Shape, method: str, callback: Callback | None) -> Solution:
     result, dtype = dtypes(arguments)
     inputs = arguments._replace(init=None, tol=None, max_steps=None)
+    refine_at = None if arguments.tol is None else default_tolerance(dtype)
     arguments, valid = clean_arguments(arguments, dtype)
     problem, units, empty = normalise(arguments, shape)
     valid &= jnp.isfinite(units.X)
     limits = Limits(arguments.tol, jnp.where(valid & ~empty, arguments.max_steps, 0), callback)
     limits = alike(lax.stop_gradient(limits), problem.frozen())
-    X, residual, outcome = _solve(
-        problem, method, Request(limits, warm_start(arguments.init, units.X, dtype))
-    )
+    request = Request(limits, warm_start(arguments.init, units.X, dtype), refine_at)
+    X, residual, outcome = _solve(problem, method, request)
 
     steps, optimality, hopeless = lax.stop_gradient(
         outcome.progress or Progress(0, jnp.zeros_like(limits.tol))

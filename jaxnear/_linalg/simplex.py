@@ -49,9 +49,11 @@ class Slice(Node):
 
         if upper is None:  # start from the least τ at which no single entry overfills its row
             normal = 1 if self.normal is None else self.normal
-            height = self._heights(Z)
-            height -= jnp.max(height - self._room(Z) / normal**2, axis=-1, keepdims=True)
-            Z, held = lower + normal * height, height < 0
+            height, top = self._heights(Z)
+            least = jnp.max(height - self._room(Z) / normal**2, axis=-1, keepdims=True)
+            # A row that is near its projection already would only lose digits by the shift.
+            near = (top >= 0) & (top + least <= 0)
+            Z, held = jnp.where(near, Z, lower + normal * (height - least)), height < least
         else:
             held = jnp.broadcast_to(lower >= upper, Z.shape)
         side = -held.astype(jnp.int8)
@@ -63,17 +65,18 @@ class Slice(Node):
 
         With y = z − lower, τ is the largest over j of (Σ of the y ≥ yⱼ, less the room) / their number.
         """
-        Y = self._heights(Z)
+        Y, _ = self._heights(Z)
         columns = jnp.split(Y, Y.shape[-1], axis=-1)
         mass = total(jnp.where(y >= Y, y, 0) for y in columns)
         count = total((y >= Y).astype(Y.dtype) for y in columns)
         Y -= jnp.max((mass - self._room(Z)) / count, axis=-1, keepdims=True)
         return self.lower + jnp.maximum(Y, 0), -(Y < 0).astype(jnp.int8)
 
-    def _heights(self, Z: Array) -> Array:
-        """Return the τ at which each entry meets its lower bound, less the largest in its row."""
+    def _heights(self, Z: Array) -> tuple[Array, Array]:
+        """Return the τ at which each entry meets its lower bound, less its row's top one, and that top."""
         Y = Z - self.lower if self.normal is None else (Z - self.lower) / self.normal
-        return Y - jnp.max(Y, axis=-1, keepdims=True)
+        top = jnp.max(Y, axis=-1, keepdims=True)
+        return Y - top, top
 
     def _room(self, Z: Array) -> Array:
         return jnp.maximum(self.total - self._sum(jnp.zeros_like(Z) + self.lower), 0)

@@ -128,7 +128,7 @@ def _singular_frame(
     bases, sides = (V, transposed(U)), (side_B, transposed(side_C))
     V, U = (None if M is None else stored_adjoint(M) for M in bases)
     cobases = V, U
-    seen = sandwich(V, problem.zeros(), U)
+    seen = jnp.zeros((p if V is None else len(V), q if U is None else U.shape[1]), A.dtype)
     frame = Frame(coordinates, curvature, seen, None, bases, cobases, sides, normals=normals, origin=origin)
     if problem.ridge is not None:
         stiffness = coordinates.pull(coordinates.pull(problem.ridge))

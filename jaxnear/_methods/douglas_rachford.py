@@ -16,31 +16,26 @@ from jax import Array, lax
 
 from jaxnear._core.loop import Limits, Progress, batch_any, iterate
 from jaxnear._core.mesh import alike
-from jaxnear._core.numerics import divide, epsilon, inner, norm, select, total
+from jaxnear._core.numerics import epsilon, inner, norm, select, total
 from jaxnear._methods.anderson import History, extrapolation
 from jaxnear._methods.frame import Frame
+from jaxnear._methods.penalties import (
+    Copies,
+    Iterate,
+    Schedule,
+    initial_penalties,
+    is_worthwhile,
+    norms,
+    propose,
+)
+from jaxnear._methods.refinement import Refined, Refinement
 from jaxnear._methods.stopping import Yardstick, proves_empty
 from jaxnear._sets.base import Projector
 
 _RELAXATION = 1.8
 _ROUND = 8  # steps between extrapolations, and between checks
-_MOST_CHANGES = 60  # of the penalties. After the last, the proof of convergence for fixed ones applies.
 
-Copies = list[Array]
 Sweep = Callable[[Copies], tuple[Copies, Copies]]
-
-
-class Iterate(NamedTuple):
-    """The copies z, their proxes y and their penalties: first the sets', then those of the frame's terms."""
-
-    points: Copies
-    feet: Copies
-    penalties: Array
-
-    def multipliers(self) -> Copies:
-        return [
-            self.penalties[i] * (z - y) for i, (z, y) in enumerate(zip(self.points, self.feet, strict=True))
-        ]
 
 
 class _State(NamedTuple):
@@ -50,14 +45,8 @@ class _State(NamedTuple):
     current: Iterate
     errors: Array  # of `current`
     reviewed: Iterate  # as it was when the penalties were last reviewed
-    review_at: Array
-    changes: Array
-
-
-def initial_penalties(frame: Frame, sets: int) -> Array:
-    typical = frame.typical_curvature()
-    ridge = [] if frame.ridge is None else [jnp.maximum(jnp.mean(frame.ridge.curvature), 1e-3 * typical)]
-    return jnp.stack([typical / sets] * sets + ridge + [typical] * (frame.fit is not None))
+    schedule: Schedule
+    refined: Refined
 
 
 def lift(frame: Frame, Y: Array, points: Copies, penalties: Array) -> Copies:
@@ -79,6 +68,7 @@ def douglas_rachford(
     yardstick: Yardstick,
     limits: Limits,
     reach: Array | None = None,
+    refinement: Refinement | None = None,
 ) -> tuple[Iterate, Progress]:
     """Iterate from `points`, or from zero if they are not `trusted` and turn out to be poor.
 
@@ -90,33 +80,29 @@ def douglas_rachford(
 
     def advance(state: _State, steps: Array) -> tuple[_State, Progress]:
         penalties = state.current.penalties
-        sweep = _sweeper(frame, projectors(penalties), penalties)
+        sweep = _sweeper(state.refined.of(frame), projectors(penalties), penalties)
         # The first round is a single step, so that a start which is already the answer costs no more.
         started = batch_any(steps > 0)
-        room = limits.max_steps - steps
         plain, trial, threshold = lax.cond(
             started,
-            lambda: _run(sweep, state, room),
+            lambda: _run(sweep, state, limits.max_steps - steps),
             lambda: alike((state.points, state.points, jnp.full_like(initial[0], jnp.inf))),
         )
         steps = jnp.minimum(steps + jnp.where(started, _ROUND, 1), limits.max_steps)
         feet, gaps = sweep(trial)
         current = Iterate(trial, feet, penalties)
         multipliers = current.multipliers()
-        gap, size, pressure = (_norms(copies) for copies in (gaps, feet, multipliers))
-        doubt = gap + epsilon(gap) / 2 * (size + pressure / penalties)  # rounding can hide a gap this large
-        errors = yardstick.errors(*map(norm, (doubt, penalties * doubt, size, pressure, penalties * size)))
+        residual, errors, sizes = _measure(current, gaps, yardstick)
         # The plain iteration never raises the residual, and an extrapolation that does is dropped.
-        accepted = ~started | (jnp.sum(penalties * gap**2) <= threshold) | (threshold == jnp.inf)
+        accepted = ~started | (residual <= threshold) | (threshold == jnp.inf)
         errors = jnp.where(accepted, errors, state.errors)
         hopeless = jnp.asarray(False)
         if reach is not None:
             hopeless = proves_empty(frame, multipliers[:sets], feet[:sets], reach)
 
-        due = accepted & started & (steps >= state.review_at) & (state.changes < _MOST_CHANGES)
-        proposed = _review(current, state.reviewed, size + pressure / penalties, errors, yardstick.rounding)
-        proposed = jnp.clip(proposed, initial * epsilon(initial) ** 1.5, initial / epsilon(initial))
-        changed = due & jnp.any((proposed > 1.5 * penalties) | (penalties > 1.5 * proposed))
+        due = accepted & started & state.schedule.is_due(steps)
+        proposed = propose(current, state.reviewed, sizes, errors, yardstick.rounding, initial)
+        changed = due & is_worthwhile(proposed, penalties)
         proposed = jnp.where(changed, proposed, penalties)
         moved = [y + mu / proposed[i] for i, (y, mu) in enumerate(zip(feet, multipliers, strict=True))]
         relaxation = jnp.where(changed, 0, jnp.where(started, _RELAXATION, 1))
@@ -127,8 +113,11 @@ def douglas_rachford(
         def unless_restarted(copies: Copies) -> Copies:
             return [jnp.where(restart, 0, z) for z in copies]
 
+        refined, chained = state.refined, accepted & started & ~changed
+        if refinement is not None:
+            refined = refinement.update(refined, frame, feet[0], accepted, jnp.max(errors))
+            chained &= refined.done == state.refined.done
         now = Iterate(unless_restarted(trial), unless_restarted(feet), penalties)
-        chained = accepted & started & ~changed
         state = _State(
             points=unless_restarted(select(accepted, onward, plain)),
             history=state.history.pushed(
@@ -138,15 +127,15 @@ def douglas_rachford(
             current=select(accepted, Iterate(moved, feet, proposed), state.current),
             errors=errors,
             reviewed=select(due | ~started, now, state.reviewed),
-            review_at=jnp.where(due, steps + steps // 4, state.review_at),
-            changes=state.changes + changed,
+            schedule=state.schedule.after(steps, due, changed),
+            refined=refined,
         )
         return state, Progress(steps, jnp.max(errors), hopeless)
 
-    blank = Iterate(points, points, penalties)
-    zero, unknown = jnp.zeros((), jnp.int32), jnp.full(2, jnp.inf, initial.dtype)
-    history = History.empty(_pack(points, penalties))
-    state = _State(points, history, jnp.asarray(False), blank, unknown, blank, zero, zero)
+    blank, unknown = Iterate(points, points, penalties), jnp.full(2, jnp.inf, initial.dtype)
+    history, no = History.empty(_pack(points, penalties)), jnp.asarray(False)
+    unrefined = Refined(None if refinement is None else frame.seen, no)
+    state = _State(points, history, no, blank, unknown, blank, Schedule.first(), unrefined)
     state, progress = iterate(advance, alike(state, limits.max_steps), Progress(0, unknown[0]), limits)
     return state.current, progress
 
@@ -192,8 +181,14 @@ def _pack(copies: Copies, penalties: Array) -> Array:
     return jnp.concatenate([jnp.sqrt(penalties[i]) * z.ravel() for i, z in enumerate(copies)])
 
 
-def _norms(copies: Copies) -> Array:
-    return jnp.stack([norm(z) for z in copies])
+def _measure(current: Iterate, gaps: Copies, yardstick: Yardstick) -> tuple[Array, Array, Array]:
+    """Return the squared residual of a step, the primal and dual errors, and the size of each copy."""
+    penalties = current.penalties
+    gap, size, pressure = (norms(copies) for copies in (gaps, current.feet, current.multipliers()))
+    sizes = size + pressure / penalties
+    doubt = gap + epsilon(gap) / 2 * sizes  # rounding can hide a gap this large
+    errors = yardstick.errors(*map(norm, (doubt, penalties * doubt, size, pressure, penalties * size)))
+    return jnp.sum(penalties * gap**2), errors, sizes
 
 
 def _sweeper(frame: Frame, projectors: list[Projector], penalties: Array) -> Sweep:
@@ -208,20 +203,3 @@ def _sweeper(frame: Frame, projectors: list[Projector], penalties: Array) -> Swe
         return feet, [target - y for target, y in zip(targets, feet, strict=True)]
 
     return sweep
-
-
-def _review(now: Iterate, before: Iterate, sizes: Array, errors: Array, rounding: float) -> Array:
-    """Propose penalties.
-
-    What moved since the last review is what converges slowest, and ‖Δ multiplier‖ / ‖Δ y‖ is the curvature
-    along it, which is the best penalty for it. If nothing moved by more than rounding, balance the primal
-    and dual errors instead.
-    """
-    dual = (
-        _norms([a - b for a, b in zip(now.multipliers(), before.multipliers(), strict=True)]) / now.penalties
-    )
-    primal = _norms([a - b for a, b in zip(now.feet, before.feet, strict=True)])
-    noise, tiny = rounding * sizes, jnp.finfo(sizes.dtype).tiny
-    moving = (dual + primal > noise) & (errors[0] > rounding)
-    ratio = jnp.where(moving, divide(dual + noise, primal + noise), (errors[0] + tiny) / (errors[1] + tiny))
-    return now.penalties * jnp.clip(jnp.sqrt(ratio), 0.1, 10)

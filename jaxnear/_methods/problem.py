@@ -134,3 +134,4 @@ class Request(NamedTuple):
 
     limits: Limits
     start: Start | None
+    refine_at: float | None  # the default tolerance, if the solve may go past it

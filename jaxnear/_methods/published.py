@@ -12,8 +12,8 @@ from jaxnear._core.loop import Progress, iterate
 from jaxnear._core.numerics import epsilon, geometric_mean, largest, norm, select, total
 from jaxnear._linalg.definite import conjugate_gradients
 from jaxnear._methods.conditioning import untuned_frame
-from jaxnear._methods.douglas_rachford import Copies, initial_penalties
 from jaxnear._methods.frame import Frame
+from jaxnear._methods.penalties import Copies, initial_penalties
 from jaxnear._methods.problem import Memory, Outcome, Problem, Request
 from jaxnear._methods.splitting import Split, yardstick_for
 from jaxnear._methods.stopping import proves_empty

@@ -9,21 +9,15 @@ from jaxnear._core.numerics import binary_scale, epsilon, largest, norm, select,
 from jaxnear._linalg.products import set_diagonal
 from jaxnear._methods.completion import Core
 from jaxnear._methods.conditioning import tuned_frame
-from jaxnear._methods.douglas_rachford import (
-    Copies,
-    douglas_rachford,
-    initial_penalties,
-    least_squares_step,
-    lift,
-)
+from jaxnear._methods.douglas_rachford import douglas_rachford, least_squares_step, lift
 from jaxnear._methods.frame import Frame
+from jaxnear._methods.penalties import Copies, initial_penalties
 from jaxnear._methods.problem import Memory, Optimality, Outcome, Problem, Request
+from jaxnear._methods.refinement import Refinement
 from jaxnear._methods.stopping import Yardstick
 from jaxnear._methods.tangent import reaction, stationarity
 from jaxnear._sets.base import Projector
 from jaxnear._sets.blocks import Blocks, leading_block
-from jaxnear._sets.entries import Entries
-from jaxnear._sets.semidefinite import Diagonal
 
 Root = tuple[Array, Copies]
 
@@ -60,6 +54,7 @@ def splitting(problem: Problem, request: Request) -> Outcome:
         yardstick=yardstick_for(frozen, frame, request.limits),
         limits=request.limits,
         reach=frozen.reach,
+        refinement=Refinement.of(frozen, frame, request.refine_at),
     )
     feet, points = found.feet[:sets], found.points[:sets]
     memory = Memory(tuple(map(coordinates.to_x, points)), (found.penalties / initial,))
@@ -146,7 +141,7 @@ class Split(Optimality):
         )
         # A gradient is this times f's Hessian, and x is the copy that is accurate where that is large.
         dY, image = least_squares_step(frame, found.penalties)(found.points, found.feet)
-        if frame.is_entrywise and isinstance(self.blocks[-1], Entries | Diagonal):
+        if frame.is_entrywise and self.blocks[-1]._pins_entries:
             dY = projectors(found.penalties)[-1](dY)  # except at entries that a set pins
         solved = progress.optimality <= self.limits.tol
         if frame.fit is not None:  # very uneven weights magnify even a gap that is only rounding

@@ -52,6 +52,7 @@ class Constraint(Node):
     _square: ClassVar[bool] = False
     _ordered: ClassVar[bool] = False  # defined by inequalities between entries, so only for real data
     _convex: ClassVar[bool] = True
+    _pins_entries: ClassVar[bool] = False  # its projection sets entries, which makes their tangents exact
 
     # What a convex set defines. Only `_projector` is required, or else `_pieces`.
 

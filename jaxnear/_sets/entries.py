@@ -28,6 +28,8 @@ class Entries(Constraint):
     upper: Any = parameter(default=None, real=True, length=True, optional=True)
     orthant: bool = static(default=False)
 
+    _pins_entries = True
+
     @classmethod
     def fixed(cls, mask: Array, values: Array) -> "Entries":
         parts = _split(jnp.broadcast_to(values, jnp.broadcast_shapes(mask.shape, values.shape, (1, 1))))

@@ -73,6 +73,8 @@ class Diagonal(Constraint):
 
     value: Array = parameter(real=True, length=True)
 
+    _pins_entries = True
+
     @property
     def _changes(self) -> Change:
         # A congruence would save about a third of the steps. But the projection would then need |M Mᴴ|²,

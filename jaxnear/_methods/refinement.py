@@ -1,0 +1,45 @@
+"""One step of iterative refinement for a frame that is built on SVDs.
+
+Computed SVDs are those of a slightly different B and C, and the iteration converges to the answer for them.
+Near that answer, the linear part of the frame is set so that its gradient is the one of the given data. What
+is left is the rounding of one residual, which is a few times smaller.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxnear._core.loop import when
+from jaxnear._methods.frame import Frame
+from jaxnear._methods.problem import Problem
+
+
+class Refined(NamedTuple):
+    """The linear part that the loop carries: `None` if it never changes."""
+
+    seen: Array | None
+    done: Array
+
+    def of(self, frame: Frame) -> Frame:
+        return frame if self.seen is None else frame._replace(seen=self.seen)
+
+
+class Refinement(NamedTuple):
+    problem: Problem
+    threshold: float  # the optimality at which to refine
+
+    @classmethod
+    def of(cls, problem: Problem, frame: Frame, threshold: float | None) -> "Refinement | None":
+        """Return `None` if there is no threshold, if there are weights, or if the frame has no SVD."""
+        if threshold is None or frame.fit is not None or not frame.has_bases:
+            return None
+        return cls(problem, threshold)
+
+    def update(self, refined: Refined, frame: Frame, Y: Array, accepted: Array, optimality: Array) -> Refined:
+        def linear_part() -> Array:
+            point = frame.support(Y)
+            misfit = self.problem.misfit(frame.coordinates.to_x(point))
+            return frame.curvature * frame.analyse(point) - frame.pull(misfit)
+
+        due = accepted & ~refined.done & (optimality <= self.threshold)
+        return Refined(when(due, linear_part, refined.of(frame).seen), refined.done | due)
