@@ -3,49 +3,75 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxnear._core.numerics import epsilon, inner
+from jaxnear._core.numerics import epsilon, inner, total
 from jaxnear._linalg.definite import cholesky_solve
 from jaxnear._linalg.products import add_diagonal, diagonal
 
 _KEPT = 4
+_FOLDS = 8
+_SHORTEST = 256  # of a sketch
 
 
 class History(NamedTuple):
     """The first steps of the latest runs, newest first. They span the slow directions that one run misses."""
 
     images: Array  # z + residual, one a row
-    residuals: Array
+    residuals: Array  # sketched
     filled: Array  # of the rows that are in use
 
     @classmethod
     def empty(cls, like: Array) -> "History":
-        rows = jnp.zeros((_KEPT, len(like)), like.dtype)
-        return cls(rows, rows, jnp.zeros((), jnp.int32))
+        images, residuals = (jnp.zeros((_KEPT, len(x)), x.dtype) for x in (like, sketch(like)))
+        return cls(images, residuals, jnp.zeros((), jnp.int32))
 
     def pushed(self, image: Array, residual: Array, keep: Array) -> "History":
         """Add a step, or forget everything unless `keep`."""
         images, residuals = (
             jnp.concatenate([new[None], old[:-1]])
-            for new, old in zip((image, residual), self[:2], strict=True)
+            for new, old in zip((image, sketch(residual)), self[:2], strict=True)
         )
         return History(images, residuals, jnp.where(keep, self.filled + 1, 0))
 
 
-def extrapolation(end: Array, residuals: Array, history: History) -> Array:
-    """Return the point to try after a run that led to `end`. The rows of `residuals` are the run's steps.
+def sketch(rows: Array) -> Array:
+    """Shorten long rows by adding up pieces of them with scrambled signs, which keeps lengths on average.
+
+    That is CountSketch with regular buckets. It is enough for choosing a few weights: the number of steps
+    stays the same, and the true residual catches a poor choice.
+    """
+    size = rows.shape[-1]
+    length = -(-size // _FOLDS) | 1  # odd, so that a column of X seldom meets itself
+    if length < _SHORTEST:
+        return rows
+    starts = [min(k * length, size - length) for k in range(_FOLDS)]
+    signs = _scrambled_signs(_FOLDS * length).astype(rows.dtype).reshape(_FOLDS, length)
+    return total(signs[k] * rows[..., start : start + length] for k, start in enumerate(starts))
+
+
+def _scrambled_signs(count: int) -> Array:
+    """Return ±1 from a hash of the index, since `jax.random` takes far longer to compile."""
+    bits = jnp.arange(count, dtype=jnp.uint32) * jnp.uint32(0x9E3779B1)
+    bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
+    return lax.optimization_barrier(jnp.where(bits >> 31 == 0, 1, -1).astype(jnp.int8))
+
+
+def extrapolation(end: Array, moves: Array, history: History) -> Array:
+    """Return the point to try after a run that led to `end`. The rows of `moves` are the run's steps.
 
     Of all affine combinations of the run and the history, the one with the least residual is moved one more
     step. On a linear iteration that is LGMRES (Baker, Jessup and Manteuffel 2005). Doing it once a run takes
     about as few steps as doing it at every step, and the steps between cost half as much.
     """
+    residuals = sketch(moves)
     last = residuals[-1]
     used = (jnp.arange(_KEPT) < history.filled)[:, None]
     changes = jnp.concatenate([residuals[1:] - residuals[:-1], jnp.where(used, last - history.residuals, 0)])
-    steps = jnp.concatenate([residuals[1:], end - history.images])
     gram = (changes.conj() @ changes.T).real
     # The second part of the shift bounds the jump where the residual has stopped changing.
     shift = epsilon(gram) * (30 * diagonal(gram) + inner(last, last))
     weights = cholesky_solve(add_diagonal(gram, shift), (changes.conj() @ last).real)
-    return end - jnp.where(jnp.isfinite(weights), weights, 0).astype(last.dtype) @ steps
+    weights = jnp.where(jnp.isfinite(weights), weights, 0)
+    steps = [*moves[1:], *(end - image for image in history.images)]
+    return end - total(weight * step for weight, step in zip(weights, steps, strict=True))
