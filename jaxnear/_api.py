@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxnear._arguments import Arguments, dtypes, read, shapes, unreachable
 from jaxnear._core.batch import over_batch
+from jaxnear._core.compiler import QUICK_OPTIONS, can_compile_quickly
 from jaxnear._core.implicit import nan_unless, with_value
 from jaxnear._core.loop import Callback, batch_maximum
 from jaxnear._core.mesh import covary, map_on_mesh
@@ -97,13 +98,14 @@ def _run(arguments: Arguments, method: str, callback: Callback | None, masked: b
         raise ValueError(f'Unknown method {method!r}. Write method="auto" or method="dykstra".')
     if callback is not None and not callable(callback):
         raise TypeError("callback must be a function of (step, optimality), such as `jn.progress_bar()`.")
-    complaint = unreachable(arguments)
-    return _compiled(arguments, method, None if callback is None else Listener(callback), masked, complaint)
+    single = all(M.ndim <= 2 for M in arguments.data().values())
+    run = _quickly_compiled if single and can_compile_quickly() else _compiled
+    listener = None if callback is None else Listener(callback)
+    return run(arguments, method, listener, masked, unreachable(arguments))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
 @pinned_settings()
-def _compiled(
+def _solve_batch(
     arguments: Arguments, method: str, listener: Listener | None, masked: bool, complaint: str | None
 ) -> tuple[Solution, Array | None]:
     """Solve the batch. If `masked`, make X NaN where it failed, and also return whether none did."""
@@ -132,3 +134,7 @@ def _compiled(
         return solution, None
     X = with_value(solution.X, nan_unless(solution.converged[..., None, None], solution.X))
     return solution._replace(X=X), jnp.all(solution.converged)
+
+
+_compiled = jax.jit(_solve_batch, static_argnums=(1, 2, 3, 4))
+_quickly_compiled = jax.jit(_solve_batch, static_argnums=(1, 2, 3, 4), compiler_options=QUICK_OPTIONS)
