@@ -18,7 +18,7 @@ from jaxnear._core.numerics import (
 )
 from jaxnear._core.rules import directional, tangent_rule
 from jaxnear._linalg.pattern import Shape
-from jaxnear._linalg.products import column_norms, sandwich, transposed
+from jaxnear._linalg.products import column_norms, sandwich, transposed, unfused
 from jaxnear._methods.choice import choose
 from jaxnear._methods.problem import Outcome, Problem, Request
 from jaxnear._prepare import clean_arguments, normalise, warm_start
@@ -74,7 +74,7 @@ def _solve(problem: Problem, method: str, request: Request) -> tuple[Array, Arra
         root = implicit(outcome.system, root, posed)
         X = outcome.system.matrix(root, posed)
     X = with_value(X, round_into(*lax.stop_gradient((posed.blocks, outcome.X))))
-    residual = norm(problem.misfit(X))
+    residual = norm(unfused(problem.misfit(X)))
     if outcome.system is not None and posed is problem and problem.ridge is None:
         residual = _envelope(lax.stop_gradient(residual), outcome.system, root, problem)
     return X, residual, outcome

@@ -9,8 +9,8 @@ from jax import Array
 from jaxnear._core.loop import when
 from jaxnear._core.numerics import epsilon, largest, norm, positive
 from jaxnear._linalg import lapack
-from jaxnear._linalg.products import adjoint, column_norms, set_diagonal
-from jaxnear._linalg.svd import rank_tolerance, thin_svd
+from jaxnear._linalg.products import adjoint, column_norms, set_diagonal, stored_adjoint, unfused
+from jaxnear._linalg.svd import orthogonalise, rank_tolerance, thin_svd
 
 
 class Gsvd(NamedTuple):
@@ -40,12 +40,12 @@ def gsvd(B: Array | None, D: Array | None, *, rough: bool = False) -> Gsvd:
     lengths = positive(column_norms(stack))
     n = stack.shape[1]
     stack = jnp.pad(stack / lengths, ((0, max(n - len(stack), 0)), (0, 0)))
-    Q, T, T_inverse, kept = _orthogonalise(stack)
+    Q, T, T_inverse, kept = orthogonalise(stack)
     upper, lower = Q[: len(B)], Q[len(B) :]
     if rough:  # an eigenbasis of upperᴴ upper serves both blocks, unless a length is lost in its square
-        W = lapack.eigh(adjoint(upper) @ upper)[1]
-        found = W, column_norms(upper @ W), column_norms(lower @ W)
-        unresolved = jnp.min(jnp.minimum(*found[1:])) < epsilon(W) ** 0.25
+        found = _with_lengths(lapack.eigh(stored_adjoint(upper) @ upper)[1], upper, lower)
+        # Two columns are orthogonal to ε over the product of their lengths, and the shortest are at the ends.
+        unresolved = jnp.minimum(jnp.prod(found[1][:2]), jnp.prod(found[2][-2:])) < epsilon(Q) ** 0.5
         W, cosine, sine = when(unresolved, lambda: _cs_decomposition(upper, lower, kept), found)
     else:
         W, cosine, sine = _cs_decomposition(upper, lower, kept)
@@ -53,22 +53,6 @@ def gsvd(B: Array | None, D: Array | None, *, rough: bool = False) -> Gsvd:
     noise = 2 * rank_tolerance(stack) * column_norms(M)
     beta, gamma = (jnp.where(x <= noise, 0, x) * size for x, size in zip((cosine, sine), sizes, strict=True))
     return Gsvd(M / lengths[:, None], (adjoint(W) @ T_inverse) * lengths, beta, gamma)
-
-
-def _orthogonalise(stack: Array) -> tuple[Array, Array, Array, Array]:
-    """Return Q = stack T, T, T⁻¹ and a mask of the columns of Q that are orthonormal. The rest are zero."""
-    Q, R = lapack.qr(stack)
-    T = lapack.invert_upper(R)
-
-    def reveal_rank() -> tuple[Array, Array, Array, Array]:
-        U, s, V = thin_svd(R)
-        kept = s > rank_tolerance(stack) * largest(s)
-        s = jnp.where(kept, s, 1)
-        return Q @ (U * kept), V / s, adjoint(V * s), kept
-
-    # ‖R‖_F ‖R⁻¹‖_F bounds the condition number, and saves an SVD whenever it shows full rank.
-    regular = jnp.linalg.norm(T) * math.sqrt(len(R)) * rank_tolerance(stack) < 1
-    return when(~regular, reveal_rank, (Q, T, R, jnp.ones(len(R), bool)))
 
 
 def _cs_decomposition(upper: Array, lower: Array, kept: Array) -> tuple[Array, Array, Array]:
@@ -87,8 +71,11 @@ def _cs_decomposition(upper: Array, lower: Array, kept: Array) -> tuple[Array, A
     clustered = (cosine > math.sqrt(0.5)) & (cosine < 1.5)
     labels = jnp.where(clustered, 0, 2 + jnp.arange(n, dtype=cosine.dtype) / n)
     _, V = _right_singular_vectors(jnp.concatenate([(lower @ W) * clustered, set_diagonal(empty, labels)]))
-    W = W @ V
-    return W, column_norms(upper @ W), column_norms(lower @ W)
+    return _with_lengths(W @ V, upper, lower)
+
+
+def _with_lengths(W: Array, upper: Array, lower: Array) -> tuple[Array, Array, Array]:
+    return W, column_norms(unfused(upper @ W)), column_norms(unfused(lower @ W))
 
 
 def _right_singular_vectors(M: Array) -> tuple[Array, Array]:

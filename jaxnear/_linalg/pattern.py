@@ -51,6 +51,11 @@ class Pattern:
         rows, columns = (jnp.arange(size, dtype=jnp.int32) for size in shape)
         return self.wrap(rows[:, None] + columns[:: self.slope])
 
+    def sizes(self, shape: Shape) -> Array:
+        """Return the number of entries in each class."""
+        rising = jnp.arange(1, sum(shape), dtype=jnp.int32)
+        return self.fold(jnp.minimum(jnp.minimum(rising, rising[::-1]), min(shape)))
+
     def sums(self, X: Array) -> Array:
         """Return the sum of each class."""
         # Padding the rows and reading them back one entry shorter turns antidiagonals into columns.
@@ -84,7 +89,9 @@ class Pattern:
         if self == Pattern() or (weights is None and not self.slope):
             return self.symmetrise(X)
         shape = (X.shape[0], X.shape[1])
-        weights = jnp.ones(shape, X.real.dtype) if weights is None else jnp.broadcast_to(weights, shape)
+        if weights is None:
+            return self.symmetrise(self.spread(self.sums(X) / self.sizes(shape).astype(X.dtype), shape))
+        weights = jnp.broadcast_to(weights, shape)
         X = X * weights
         if self.slope:
             X, weights = self.spread(self.sums(X), shape), self.spread(self.sums(weights), shape)

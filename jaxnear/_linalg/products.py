@@ -16,6 +16,15 @@ def transposed(M: Array | None) -> Array | None:
     return None if M is None else M.T
 
 
+def unfused(M: Array) -> Array:
+    """Return a product M unchanged, in a way that keeps it apart from a sum that follows.
+
+    On CPU, JAX 0.10 fuses the two into a kernel that is 3 to 20 times slower, even across an optimisation
+    barrier. A selection stops it.
+    """
+    return jnp.where(jnp.isnan(M), jnp.nan, M)
+
+
 def stored_adjoint(M: Array) -> Array:
     """Return Mᴴ as an array of its own. On CPU, a transposed left factor can double a product's time."""
     return lax.optimization_barrier(adjoint(M))

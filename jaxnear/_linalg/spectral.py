@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._core.implicit import System, implicit, with_value
-from jaxnear._core.numerics import binary_scale, divide, epsilon, largest
+from jaxnear._core.numerics import binary_scale, divide, epsilon
 from jaxnear._linalg import lapack
 from jaxnear._linalg.products import add_diagonal, adjoint, diagonal, hermitian_part
 from jaxnear._linalg.simplex import Slice
@@ -31,7 +31,7 @@ class Spectrum(NamedTuple):
         values, V = lapack.eigh(lax.stop_gradient(S))
         if trace is None:
             # A zero eigenvalue comes out with either sign. Keeping it makes the derivative reproducible.
-            kept = values >= -8 * epsilon(S) * largest(values)
+            kept = values >= -8 * epsilon(S) * jnp.maximum(-values[0], values[-1])
             return cls(V, jnp.where(kept, jnp.maximum(values, 0), values), kept, jnp.zeros_like(values[0]))
         projected, kept = Slice(trace).project(values)
         shift = values[-1] - projected[-1]

@@ -35,7 +35,7 @@ def thin_svd(M: Array) -> tuple[Array, Array, Array]:
         U, s, V = thin_svd(R)
         return Q @ U, s, V
     # LAPACK's SVD never returns from a matrix that holds Inf, which an overflow upstream could produce.
-    finite = jnp.all(jnp.isfinite(M))
+    finite = jnp.isfinite(jnp.sum(M))
     U, s, Vh = lapack.svd(jnp.where(finite, M, 0))
     return U, jnp.where(finite, s, jnp.nan), adjoint(Vh)
 
@@ -44,6 +44,25 @@ def ranked_svd(M: Array, size: Array | None = None) -> tuple[Array, Array, Array
     """Return the thin SVD, with zero for singular values that are negligible beside `size` or ‖M‖₂."""
     U, s, V = thin_svd(M)
     return U, jnp.where(s <= rank_tolerance(M) * (largest(s) if size is None else size), 0, s), V
+
+
+def orthogonalise(M: Array) -> tuple[Array, Array, Array, Array]:
+    """Return Q = M T, T, T⁻¹ and a mask of the columns of Q that are orthonormal. The rest are zero.
+
+    M must not be wide, and its columns must have length 1 or 0.
+    """
+    Q, R = lapack.qr(M)
+    T = lapack.invert_upper(R)
+
+    def reveal_rank() -> tuple[Array, Array, Array, Array]:
+        U, s, V = thin_svd(R)
+        kept = s > rank_tolerance(M) * largest(s)
+        s = jnp.where(kept, s, 1)
+        return Q @ (U * kept), V / s, adjoint(V * s), kept
+
+    # ‖R‖_F ‖R⁻¹‖_F bounds the condition number, and saves an SVD whenever it shows full rank.
+    regular = jnp.linalg.norm(T) * math.sqrt(len(R)) * rank_tolerance(M) < 1
+    return when(~regular, reveal_rank, (Q, T, R, jnp.ones(len(R), bool)))
 
 
 class Whitening(NamedTuple):
@@ -61,16 +80,20 @@ class Whitening(NamedTuple):
 def whiten(M: Array) -> Whitening:
     """Factorise M, judging its rank with unit columns so that the units of the unknowns do not matter."""
     lengths = positive(column_norms(M))
-    U, s, V = ranked_svd(M / lengths)
-    kept = s != 0
-    Z = divide(V, s) / lengths[:, None]
+    if M.shape[0] >= M.shape[1] > 0:
+        Q, T, T_inverse, kept = orthogonalise(M / lengths)
+        V, Z = adjoint(T_inverse), T * kept / lengths[:, None]
+    else:
+        U, s, V = ranked_svd(M / lengths)
+        kept = s != 0
+        Q, Z = U * kept, divide(V, s) / lengths[:, None]
 
     def into_row_space() -> Array:
         basis = lapack.qr(V * lengths[:, None])[0] * kept
         return basis @ (adjoint(basis) @ Z)
 
     injective = jnp.sum(kept) == M.shape[1]
-    return Whitening(U * kept, when(~injective, into_row_space, Z), injective)
+    return Whitening(Q, when(~injective, into_row_space, Z), injective)
 
 
 def with_pseudoinverse_derivative(M: Array, inverse: Array) -> Array:

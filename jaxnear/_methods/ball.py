@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._core.loop import when
 from jaxnear._core.numerics import divide, inner, safe_norm
 from jaxnear._linalg.products import Pair, adjoint, sandwich, sandwich_adjoint
 from jaxnear._linalg.secular import secular_root
@@ -28,17 +29,21 @@ def ball(problem: Problem, request: Request) -> Outcome:
         None if V_C is None or U_Ch is None else divide(V_C, s_C) @ U_Ch,
     )
     pulled = sigma * sandwich_adjoint(U_B, frozen.A, V_Ch)
-    least_norm = sandwich(V_B, divide(pulled, h), U_Ch)
     if not frozen.blocks:
+        least_norm = sandwich(V_B, divide(pulled, h), U_Ch)
         system = _Ball(frozen, V_B, U_Ch, h, ridge, 0 * ridge, 1 + 0 * ridge, frozen.zeros(), inverses)
         return Outcome(least_norm, system, (least_norm, least_norm))
 
     (block,) = frozen.blocks
     assert isinstance(block, NormBall)
     center, radius = block.center, block.radius
+
+    def split_center() -> tuple[Array, Array]:
+        seen = sandwich_adjoint(V_B, center, U_Ch) * (sigma != 0)
+        return seen, center - sandwich(V_B, seen, U_Ch)
+
     # The part of the centre that B and C cannot see is one more term, on which only the ridge pulls.
-    seen = sandwich_adjoint(V_B, center, U_Ch) * (sigma != 0)
-    unseen = center - sandwich(V_B, seen, U_Ch)
+    seen, unseen = when(jnp.any(center != 0), split_center, (jnp.zeros_like(pulled), jnp.zeros_like(center)))
     hidden = safe_norm(unseen)
     g = pulled - h * seen
     terms = jnp.append(g, ridge * hidden), jnp.append(jnp.broadcast_to(h, g.shape), ridge)
@@ -48,10 +53,10 @@ def ball(problem: Problem, request: Request) -> Outcome:
     spare = jnp.sqrt(jnp.maximum(1 - divide(safe_norm(step), radius) ** 2, 0)) * radius
     free = (ridge == 0) & (multiplier == 0)
     shrink = jnp.where(free, jnp.minimum(divide(spare, hidden), 1), divide(ridge, ridge + multiplier))
-    offset = sandwich(V_B, step, U_Ch) - shrink * unseen
     # Away from the boundary, adding the centre back could cancel digits that the direct formula keeps.
     inside = (multiplier == 0) & ((shrink == 1) | (hidden == 0))
-    X = jnp.where(inside, least_norm, center + offset)
+    X = sandwich(V_B, jnp.where(inside, divide(pulled, h), step), U_Ch)
+    X = jnp.where(inside, X, center + (X - shrink * unseen))
 
     gradient = sandwich(V_B, g - h * step, U_Ch) - ridge * (1 - shrink) * unseen
     point = X + jnp.where(multiplier > 0, gradient, 0)

@@ -16,6 +16,7 @@ from jaxnear._linalg.products import (
     hermitian_part,
     set_diagonal,
     stored_adjoint,
+    unfused,
 )
 from jaxnear._linalg.spectral import Spectrum, positive_part
 from jaxnear._methods.newton import DualPoint, newton
@@ -77,11 +78,6 @@ def correlation(problem: Problem, request: Request) -> Outcome:
     )
 
 
-def _row_sums(M: Array) -> Array:
-    """Sum by a product. On CPU, XLA fuses `sum` with the product before it into a kernel 20 times slower."""
-    return M @ jnp.ones(M.shape[1], M.dtype)
-
-
 class _Dual(System):
     """diag((S + Diag y)₊) = 1, around the spectrum of S + Diag y."""
 
@@ -100,10 +96,10 @@ class _Dual(System):
             step = cholesky_solve(add_diagonal(matrix, damping + epsilon(V) * diagonal(matrix)), rhs)
             return step, jnp.all(jnp.isfinite(step))
         shares, Vh = square(V), stored_adjoint(V)
-        jacobi = jnp.maximum(_row_sums((shares @ slopes) * shares), epsilon(V)) + damping
+        jacobi = jnp.maximum(jnp.sum(unfused(shares @ slopes) * shares, axis=1), epsilon(V)) + damping
 
         def hessian(h: Array) -> Array:
-            return _row_sums((V @ (slopes * ((Vh * h) @ V))) * V.conj()).real + damping * h
+            return jnp.sum(unfused(V @ (slopes * ((Vh * h) @ V))) * V.conj(), axis=1).real + damping * h
 
         return conjugate_gradients(hessian, rhs, lambda r: r / jacobi, tol, steps)
 

@@ -6,7 +6,7 @@ from jax import Array
 from jaxnear._core.implicit import nan_unless
 from jaxnear._core.loop import Limits
 from jaxnear._core.numerics import binary_scale, epsilon, largest, norm, select, total
-from jaxnear._linalg.products import set_diagonal
+from jaxnear._linalg.products import set_diagonal, unfused
 from jaxnear._methods.completion import Core
 from jaxnear._methods.conditioning import tuned_frame
 from jaxnear._methods.douglas_rachford import douglas_rachford, least_squares_step, lift
@@ -71,7 +71,8 @@ def splitting(problem: Problem, request: Request) -> Outcome:
 def yardstick_for(problem: Problem, frame: Frame, limits: Limits) -> Yardstick:
     like = problem.zeros()
     size = largest([block._size(like) for block in frame.blocks(problem) + problem.blocks[:1]])
-    return Yardstick.of(frame, size * norm(frame.coordinates.to_y(set_diagonal(like, 1.0))), limits.tol)
+    identity = unfused(frame.coordinates.to_y(set_diagonal(like, 1.0)))
+    return Yardstick.of(frame, size * norm(identity), limits.tol)
 
 
 class Split(Optimality):

@@ -17,7 +17,7 @@ from jaxnear._core.node import static
 from jaxnear._core.numerics import binary_scale, divide, epsilon, inner, largest, norm, positive, square
 from jaxnear._linalg import lapack
 from jaxnear._linalg.pattern import Pattern
-from jaxnear._linalg.products import add_diagonal, column_norms, stored_adjoint
+from jaxnear._linalg.products import add_diagonal, adjoint, column_norms, stored_adjoint
 from jaxnear._methods.problem import Outcome, Problem, Request
 from jaxnear._methods.tangent import Affine
 from jaxnear._sets.entries import Entries
@@ -28,7 +28,7 @@ def structured(problem: Problem, request: Request) -> Outcome:
     (block,) = frozen.blocks
     assert isinstance(block, Entries)
     pattern = block.pattern
-    lengths = jnp.sqrt(pattern.sums(jnp.ones(frozen.shape, frozen.A.real.dtype)))
+    lengths = jnp.sqrt(pattern.sizes(frozen.shape).astype(frozen.A.real.dtype))
     system = _Structured(frozen, pattern, lengths, *_factorise(frozen, pattern, lengths))
     direct = frozen.weights is None and system.factor.ndim == 2
     limits = request.limits
@@ -52,8 +52,8 @@ def _factorise(problem: Problem, pattern: Pattern, lengths: Array) -> tuple[Arra
         jnp.ones(n, lengths.dtype) if M is None else column_norms(M) ** 2 for M, n in ((B, p), (C, q))
     )
     size = mean_weight * largest(rows) * largest(columns) + ridge
-    stored = sum(M.size for M in (problem.A, B, C) if M is not None) + p * q
-    if (p + q) ** 2 > max(16 * stored, 512**2):  # X is so oblong that the Gram matrix would dwarf the input
+    given = sum(M.size for M in (problem.A, B, C) if M is not None) + p * q
+    if (p + q) ** 2 > max(16 * given, 512**2):  # X is so oblong that the Gram matrix would dwarf the input
         sums = pattern.sums(pattern.symmetrise(mean_weight * jnp.outer(rows, columns)))
         return positive(sums / lengths**2 + ridge), jnp.sqrt(size)
 
@@ -67,7 +67,7 @@ def _factorise(problem: Problem, pattern: Pattern, lengths: Array) -> tuple[Arra
     gram = pattern.fold(pattern.fold(gram).T).T * jnp.outer(mean_weight / lengths, 1 / lengths)
     size = positive(jnp.maximum(size, largest(jnp.sum(jnp.abs(gram), axis=0))))
     shifted = add_diagonal(gram, ridge + max((8 + math.sqrt(len(gram))) * epsilon(gram), 1e-10) * size)
-    return lapack.cholesky(shifted), jnp.sqrt(size)
+    return lapack.cholesky(adjoint(shifted)), jnp.sqrt(size)  # the same matrix, in the layout of LAPACK
 
 
 def _convolve(left: Array, right: Array) -> Array:

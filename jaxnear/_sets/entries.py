@@ -89,6 +89,9 @@ class Entries(Constraint):
 
         return project
 
+    def _size(self, like: Array) -> Array:
+        return super()._size(like) if self.bounded else jnp.zeros((), like.real.dtype)
+
     def _is_empty(self, like: Array) -> Array | bool:
         if not self.bounded:
             return False
