@@ -19,11 +19,14 @@ class Slice(Node):
 
     def project(self, Z: Array) -> tuple[Array, Array]:
         """Return the projection of each row of Z, and a mask of the entries that no bound holds."""
-        X, side = lax.stop_gradient(self)._search(lax.stop_gradient(Z))
-        free = side == 0
-        return with_value(self._balance(self._at_bounds(Z, side), free), X), free
+        X, side = lax.stop_gradient(self).search(lax.stop_gradient(Z))
+        return with_value(self.onto_face(Z, side), X), side == 0
 
-    def _search(self, Z: Array) -> tuple[Array, Array]:
+    def onto_face(self, Z: Array, side: Array) -> Array:
+        """Project as if the same entries were at their bounds as in an earlier `search`."""
+        return self._balance(self._at_bounds(Z, side), side == 0)
+
+    def search(self, Z: Array) -> tuple[Array, Array]:
         """Return the projection, and −1 or 1 for each entry that is at its lower or upper bound.
 
         The projection is clip(z − τ·normal). Variable fixing (Michelot 1986; Bitran and Hax 1981) finds τ

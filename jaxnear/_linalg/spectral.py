@@ -4,6 +4,7 @@ Eigenvectors are not differentiable where eigenvalues meet, but the projector on
 them is. Each map is written in a frozen eigenbasis, and only that projector is differentiated.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jaxnear._core.implicit import System, implicit, with_value
 from jaxnear._core.numerics import binary_scale, divide, epsilon
 from jaxnear._linalg import lapack
-from jaxnear._linalg.products import add_diagonal, adjoint, diagonal, hermitian_part
+from jaxnear._linalg.products import add_diagonal, adjoint, diagonal, hermitian_part, stored_adjoint
 from jaxnear._linalg.simplex import Slice
 from jaxnear._linalg.svd import thin_svd
 
@@ -46,6 +47,11 @@ class Spectrum(NamedTuple):
         above = jnp.maximum(self.values, 0)
         mixed = divide(above[:, None] + above, size[:, None] + size)
         return jnp.where(self.kept[:, None] & self.kept, 1, mixed)
+
+    def derivative(self) -> Callable[[Array], Array]:
+        """Return the derivative of the positive part, at a fixed shift."""
+        V, Vh, slopes = self.V, stored_adjoint(self.V), self.slopes()
+        return lambda E: V @ (slopes * hermitian_part(Vh @ E @ V)) @ Vh
 
 
 def positive_part(S: Array, trace: Array | None = None) -> Array:

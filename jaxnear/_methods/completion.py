@@ -17,10 +17,9 @@ from jaxnear._core.numerics import divide, epsilon, norm
 from jaxnear._linalg import lapack
 from jaxnear._linalg.coordinates import Congruence
 from jaxnear._linalg.products import add_diagonal, adjoint, column_norms, diagonal
-from jaxnear._linalg.spectral import Spectrum
 from jaxnear._methods.frame import Frame
 from jaxnear._sets.blocks import Blocks
-from jaxnear._sets.semidefinite import Cone
+from jaxnear._sets.semidefinite import Cone, ConeModel
 
 
 class Core(NamedTuple):
@@ -41,9 +40,12 @@ class Core(NamedTuple):
         apex = cone.apex(coordinates, frame.seen)
         return cls(coordinates.M, cone.floor, apex, diagonal(frame.curvature) > 0, frame.curvature > 0)
 
+    @property
+    def model(self) -> ConeModel:
+        return ConeModel(self.apex, self.inside[:, None] & self.inside)
+
     def project(self, Y: Array) -> Array:
-        block = self.inside[:, None] & self.inside
-        return jnp.where(block, self.apex + Spectrum.of(block * (Y - self.apex)).positive_part(), Y)
+        return self.model.expand(Y)[0]
 
     def complete(self, Y: Array) -> tuple[Array, Array, Array]:
         """Return X and Y in the cone that fit as this Y does, and the relative change to the core it took.

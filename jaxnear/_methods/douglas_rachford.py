@@ -29,13 +29,14 @@ from jaxnear._methods.penalties import (
     propose,
 )
 from jaxnear._methods.refinement import Refined, Refinement
+from jaxnear._methods.shortcut import Models, Shortcut
 from jaxnear._methods.stopping import Yardstick, proves_empty
 from jaxnear._sets.base import Projector
 
 _RELAXATION = 1.8
 _ROUND = 8  # steps between extrapolations, and between checks
 
-Sweep = Callable[[Copies], tuple[Copies, Copies]]
+Sweep = Callable[[Copies, Copies], tuple[Copies, Copies]]
 
 
 class _State(NamedTuple):
@@ -47,6 +48,17 @@ class _State(NamedTuple):
     reviewed: Iterate  # as it was when the penalties were last reviewed
     schedule: Schedule
     refined: Refined
+    shortcut: Shortcut | None
+
+
+class _Attempt(NamedTuple):
+    current: Iterate  # the point that was checked
+    gaps: Copies
+    sizes: Array
+    accepted: Array
+    errors: Array  # of the last point that was accepted
+    fallback: Copies  # where to go on from otherwise
+    shortcut: Shortcut | None
 
 
 def lift(frame: Frame, Y: Array, points: Copies, penalties: Array) -> Copies:
@@ -68,60 +80,55 @@ def douglas_rachford(
     yardstick: Yardstick,
     limits: Limits,
     reach: Array | None = None,
+    models: Models = (),
     refinement: Refinement | None = None,
 ) -> tuple[Iterate, Progress]:
     """Iterate from `points`, or from zero if they are not `trusted` and turn out to be poor.
 
     `projectors` gives the sets' projections for given penalties. Unless `reach` is `None`, the iteration
-    also looks for proof that the sets do not meet.
+    also looks for proof that the sets do not meet. `models`, if given, has an entry for each set.
     """
     sets = len(points) - len(frame.terms)
     initial = initial_penalties(frame, sets)
 
     def advance(state: _State, steps: Array) -> tuple[_State, Progress]:
-        penalties = state.current.penalties
-        sweep = _sweeper(state.refined.of(frame), projectors(penalties), penalties)
         # The first round is a single step, so that a start which is already the answer costs no more.
-        started = batch_any(steps > 0)
-        plain, trial, threshold = lax.cond(
-            started,
-            lambda: _run(sweep, state, limits.max_steps - steps),
-            lambda: alike((state.points, state.points, jnp.full_like(initial[0], jnp.inf))),
+        started, penalties = batch_any(steps > 0), state.current.penalties
+        sweep = _sweeper(state.refined.of(frame), penalties)
+        tried = _attempt(
+            state, sweep, projectors(penalties), models, yardstick, started, limits.max_steps - steps
         )
         steps = jnp.minimum(steps + jnp.where(started, _ROUND, 1), limits.max_steps)
-        feet, gaps = sweep(trial)
-        current = Iterate(trial, feet, penalties)
-        multipliers = current.multipliers()
-        residual, errors, sizes = _measure(current, gaps, yardstick)
-        # The plain iteration never raises the residual, and an extrapolation that does is dropped.
-        accepted = ~started | (residual <= threshold) | (threshold == jnp.inf)
-        errors = jnp.where(accepted, errors, state.errors)
+        current, accepted, errors = tried.current, tried.accepted, tried.errors
+        feet, multipliers = current.feet, current.multipliers()
         hopeless = jnp.asarray(False)
         if reach is not None:
             hopeless = proves_empty(frame, multipliers[:sets], feet[:sets], reach)
 
         due = accepted & started & state.schedule.is_due(steps)
-        proposed = propose(current, state.reviewed, sizes, errors, yardstick.rounding, initial)
+        proposed = propose(current, state.reviewed, tried.sizes, errors, yardstick.rounding, initial)
         changed = due & is_worthwhile(proposed, penalties)
         proposed = jnp.where(changed, proposed, penalties)
         moved = [y + mu / proposed[i] for i, (y, mu) in enumerate(zip(feet, multipliers, strict=True))]
         relaxation = jnp.where(changed, 0, jnp.where(started, _RELAXATION, 1))
-        onward = [z + relaxation * r for z, r in zip(moved, gaps, strict=True)]
+        onward = [z + relaxation * r for z, r in zip(moved, tried.gaps, strict=True)]
+
+        refined, chained = state.refined, accepted & started & ~changed
+        if refinement is not None:
+            refined = refinement.update(refined, frame, feet[0], accepted, jnp.max(errors))
+            chained &= refined.done == state.refined.done
+
         # A first point that is far from the sets is a worse start than zero.
         restart = ~started & ~(trusted | (errors[0] < 0.03))
 
         def unless_restarted(copies: Copies) -> Copies:
             return [jnp.where(restart, 0, z) for z in copies]
 
-        refined, chained = state.refined, accepted & started & ~changed
-        if refinement is not None:
-            refined = refinement.update(refined, frame, feet[0], accepted, jnp.max(errors))
-            chained &= refined.done == state.refined.done
-        now = Iterate(unless_restarted(trial), unless_restarted(feet), penalties)
+        now = Iterate(unless_restarted(current.points), unless_restarted(feet), penalties)
         state = _State(
-            points=unless_restarted(select(accepted, onward, plain)),
+            points=unless_restarted(select(accepted, onward, tried.fallback)),
             history=state.history.pushed(
-                _pack(onward, penalties), relaxation * _pack(gaps, penalties), chained
+                _pack(onward, penalties), relaxation * _pack(tried.gaps, penalties), chained
             ),
             cautious=~accepted,
             current=select(accepted, Iterate(moved, feet, proposed), state.current),
@@ -129,13 +136,24 @@ def douglas_rachford(
             reviewed=select(due | ~started, now, state.reviewed),
             schedule=state.schedule.after(steps, due, changed),
             refined=refined,
+            shortcut=tried.shortcut and tried.shortcut.stretched(models, penalties, proposed),
         )
         return state, Progress(steps, jnp.max(errors), hopeless)
 
     blank, unknown = Iterate(points, points, penalties), jnp.full(2, jnp.inf, initial.dtype)
     history, no = History.empty(_pack(points, penalties)), jnp.asarray(False)
     unrefined = Refined(None if refinement is None else frame.seen, no)
-    state = _State(points, history, no, blank, unknown, blank, Schedule.first(), unrefined)
+    state = _State(
+        points,
+        history,
+        no,
+        blank,
+        unknown,
+        blank,
+        Schedule.first(),
+        unrefined,
+        Shortcut.first(models, points),
+    )
     state, progress = iterate(advance, alike(state, limits.max_steps), Progress(0, unknown[0]), limits)
     return state.current, progress
 
@@ -154,7 +172,46 @@ def least_squares_step(frame: Frame, penalties: Array) -> Callable[[Copies, Copi
     return step
 
 
-def _run(sweep: Sweep, state: _State, room: Array) -> tuple[Copies, Copies, Array]:
+def _attempt(
+    state: _State,
+    sweep: Sweep,
+    exact: list[Projector],
+    models: Models,
+    yardstick: Yardstick,
+    started: Array,
+    room: Array,
+) -> _Attempt:
+    """Take a round's steps, extrapolate, and check the result by one step with the true projections."""
+    shortcut, quick = state.shortcut, exact
+    if shortcut is not None:
+        linear = ~state.cautious & shortcut.is_promising(state.errors[0], room)
+        quick = shortcut.projectors(models, exact, linear)
+    fallback, trial, threshold = lax.cond(
+        started,
+        lambda: _run(sweep, quick, state, room),
+        lambda: alike((state.points, state.points, jnp.full_like(state.errors[0], jnp.inf))),
+    )
+    projected = [
+        (project(z), None) if model is None else model.expand(z)
+        for project, model, z in zip(exact, models or [None] * len(exact), trial, strict=False)
+    ]
+    feet, gaps = sweep(trial, [foot for foot, _ in projected])
+    current = Iterate(trial, feet, state.current.penalties)
+    residual, errors, sizes = _measure(current, gaps, yardstick)
+    # The plain iteration never raises the residual, and an extrapolation that does is dropped.
+    accepted = ~started | (residual <= threshold) | (threshold == jnp.inf)
+    if shortcut is not None:
+        accepted = jnp.where(linear, shortcut.has_paid(residual), accepted)
+        fallback = select(linear, state.points, fallback)
+        expansions = [expansion for _, expansion in projected]
+        shortcut = shortcut.checked(expansions, residual, linear & ~accepted, state.errors[0])
+    errors = jnp.where(accepted, errors, state.errors)
+    return _Attempt(current, gaps, sizes, accepted, errors, fallback, shortcut)
+
+
+def _run(
+    sweep: Sweep, projectors: list[Projector], state: _State, room: Array
+) -> tuple[Copies, Copies, Array]:
     """Take a round's plain steps. Return where they end, a point to try next, and its residual's limit.
 
     A fixed number of steps spares a batch its bookkeeping, and an accelerator its round trips to the host.
@@ -163,7 +220,8 @@ def _run(sweep: Sweep, state: _State, room: Array) -> tuple[Copies, Copies, Arra
 
     def step(points: Copies, index: Array) -> tuple[Copies, Array]:
         length = jnp.where(index + 1 < room, _RELAXATION, 0)
-        moves = [length * gap for gap in sweep(points)[1]]
+        feet = [project(z) for project, z in zip(projectors, points, strict=False)]
+        moves = [length * gap for gap in sweep(points, feet)[1]]
         return [z + move for z, move in zip(points, moves, strict=True)], _pack(moves, penalties)
 
     points, residuals = lax.scan(step, state.points, jnp.arange(_ROUND - 1))
@@ -191,13 +249,12 @@ def _measure(current: Iterate, gaps: Copies, yardstick: Yardstick) -> tuple[Arra
     return jnp.sum(penalties * gap**2), errors, sizes
 
 
-def _sweeper(frame: Frame, projectors: list[Projector], penalties: Array) -> Sweep:
-    """Return the map from the copies zᵢ to every yᵢ and every x − yᵢ."""
+def _sweeper(frame: Frame, penalties: Array) -> Sweep:
+    """Return the map from the copies zᵢ and the sets' yᵢ to every yᵢ and every x − yᵢ."""
     least_squares = least_squares_step(frame, penalties)
 
-    def sweep(points: Copies) -> tuple[Copies, Copies]:
-        feet = [project(z) for project, z in zip(projectors, points, strict=False)]
-        feet += [term.prox(points[i], penalties[i]) for i, term in enumerate(frame.terms, len(feet))]
+    def sweep(points: Copies, feet: Copies) -> tuple[Copies, Copies]:
+        feet = feet + [term.prox(points[i], penalties[i]) for i, term in enumerate(frame.terms, len(feet))]
         x, image = least_squares(points, feet)
         targets = [x] * (len(feet) - 1) + [x if frame.fit is None else image]
         return feet, [target - y for target, y in zip(targets, feet, strict=True)]

@@ -28,8 +28,10 @@ def splitting(problem: Problem, request: Request) -> Outcome:
     blocks, coordinates = frame.blocks(frozen), frame.coordinates
     sets = len(blocks)
     core = Core.of(frame, blocks)
-    projectors: list[Projector]
-    projectors = [block._projector(coordinates) for block in blocks] if core is None else [core.project]
+    projectors = [block._projector(coordinates) for block in blocks]
+    models = [block._local_model(coordinates, frozen.zeros()) for block in blocks]
+    if core is not None:
+        projectors, models = [core.project], [core.model]
 
     # Try the unconstrained minimiser first. It is the answer whenever it is feasible.
     initial = penalties = initial_penalties(frame, sets)
@@ -54,6 +56,7 @@ def splitting(problem: Problem, request: Request) -> Outcome:
         yardstick=yardstick_for(frozen, frame, request.limits),
         limits=request.limits,
         reach=frozen.reach,
+        models=models,
         refinement=Refinement.of(frozen, frame, request.refine_at),
     )
     feet, points = found.feet[:sets], found.points[:sets]

@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Protocol, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,19 @@ from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.pattern import Shape
 
 Projector = Callable[[Array], Array]
+
+
+class LocalModel(Protocol):
+    """A projection that is costly, and whose by-products make it cheap to approximate nearby."""
+
+    def expand(self, Z: Array) -> tuple[Array, Any]:
+        """Return the projection of Z, and a pytree that describes the projection around Z."""
+
+    def near(self, expansion: Any) -> Projector:
+        """Return the affine map that agrees with the projection there to first order."""
+
+    def stretched(self, expansion: Any, factor: Array) -> Any:
+        """Return the expansion at the point with the same projection, `factor` times as far from the set."""
 
 
 def parameter(
@@ -97,6 +110,10 @@ class Constraint(Node):
     def _linearised(self, coordinates: Any, point: Array) -> Projector:
         """Return the derivative of the projection at a point. Overriding this only saves time."""
         return jax.linearize(self._projector(coordinates), point)[1]
+
+    def _local_model(self, coordinates: Any, like: Array) -> LocalModel | None:
+        """Return a model of the projection, if that is much cheaper than the projection itself."""
+        return None
 
     # What follows from the declarations.
 

@@ -1,7 +1,7 @@
 """Sets inside the positive semidefinite cone."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,9 +12,7 @@ from jaxnear._linalg.products import (
     add_diagonal,
     diagonal,
     exactly_mirrored,
-    hermitian_part,
     set_diagonal,
-    stored_adjoint,
 )
 from jaxnear._linalg.spectral import Spectrum, positive_part
 from jaxnear._sets.base import Constraint, Projector, parameter
@@ -45,9 +43,10 @@ class Cone(Constraint):
     def _linearised(self, coordinates: Coordinates, point: Array) -> Projector:
         if self.trace is not None:
             return super()._linearised(coordinates, point)
-        spectrum = Spectrum.of(point - self.apex(coordinates, point))
-        V, Vh, slopes = spectrum.V, stored_adjoint(spectrum.V), spectrum.slopes()
-        return lambda E: V @ (slopes * hermitian_part(Vh @ E @ V)) @ Vh
+        return Spectrum.of(point - self.apex(coordinates, point)).derivative()
+
+    def _local_model(self, coordinates: Coordinates, like: Array) -> "ConeModel | None":
+        return ConeModel(self.apex(coordinates, like)) if self.trace is None else None
 
     def _size(self, like: Array) -> Array:
         return jnp.maximum(self.floor, 0 if self.trace is None else jnp.abs(self.trace) / len(like))
@@ -61,6 +60,30 @@ class Cone(Constraint):
         """Make a computed projection exactly Hermitian, and safely definite if the floor is positive."""
         X = exactly_mirrored(X)
         return add_diagonal(X, (self.floor > 0) * jnp.maximum(_margin(X) * diagonal(X).real - self.floor, 0))
+
+
+class ConeModel(NamedTuple):
+    """The projection onto the matrices that lie in a cone, or whose entries in `block` do."""
+
+    apex: Array
+    block: Array | None = None
+
+    def expand(self, Z: Array) -> tuple[Array, Spectrum]:
+        spectrum = Spectrum.of(self._enter(Z))
+        return self._leave(spectrum.positive_part(), Z), spectrum
+
+    def near(self, expansion: Spectrum) -> Projector:
+        derivative = expansion.derivative()  # the projection is homogeneous, so there is no constant term
+        return lambda Z: self._leave(derivative(self._enter(Z)), Z)
+
+    def stretched(self, expansion: Spectrum, factor: Array) -> Spectrum:
+        return expansion._replace(values=jnp.where(expansion.kept, 1, factor) * expansion.values)
+
+    def _enter(self, Z: Array) -> Array:
+        return Z - self.apex if self.block is None else self.block * (Z - self.apex)
+
+    def _leave(self, inside: Array, Z: Array) -> Array:
+        return self.apex + inside if self.block is None else jnp.where(self.block, self.apex + inside, Z)
 
 
 def _margin(X: Array) -> float:

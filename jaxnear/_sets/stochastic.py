@@ -1,6 +1,7 @@
 """Sets with prescribed row or column sums."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -29,13 +30,19 @@ class Simplices(Constraint):
     def _changes(self) -> Change:
         return Change.SCALINGS
 
-    def _projector(self, coordinates: Scaling) -> Projector:
-        def turn(M: Any) -> Any:
-            return M if M is None or self.axis == 1 else M.T
+    def _turn(self, M: Any) -> Any:
+        return M if M is None or self.axis == 1 else M.T
 
+    def _rows(self, coordinates: Scaling) -> Slice:
         lower, upper = (None if b is None else coordinates.to_y(b) for b in (self.lower, self.upper))
-        rows = Slice(self.total, turn(lower), turn(upper), turn(coordinates.factor))
-        return lambda Y: turn(rows.project(turn(Y))[0])
+        return Slice(self.total, *map(self._turn, (lower, upper, coordinates.factor)))
+
+    def _projector(self, coordinates: Scaling) -> Projector:
+        rows = self._rows(coordinates)
+        return lambda Y: self._turn(rows.project(self._turn(Y))[0])
+
+    def _local_model(self, coordinates: Scaling, like: Array) -> "_FaceModel":
+        return _FaceModel(self._rows(coordinates), self._turn)
 
     def _size(self, like: Array) -> Array:
         return self.total / like.shape[self.axis]
@@ -47,6 +54,23 @@ class Simplices(Constraint):
         slack = (4 + like.shape[self.axis] ** 0.5) * epsilon(like) * self.total
         empty = jnp.any(sums(self.lower) > self.total + slack)
         return empty if self.upper is None else empty | jnp.any(sums(self.upper) < self.total - slack)
+
+
+class _FaceModel(NamedTuple):
+    """The projection onto `Simplices`, expanded as which entries are at their bounds."""
+
+    rows: Slice
+    turn: Callable[[Array], Array]
+
+    def expand(self, Z: Array) -> tuple[Array, Array]:
+        X, side = self.rows.search(self.turn(Z))
+        return self.turn(X), side
+
+    def near(self, expansion: Array) -> Projector:
+        return lambda Z: self.turn(self.rows.onto_face(self.turn(Z), expansion))
+
+    def stretched(self, expansion: Array, factor: Array) -> Array:
+        return expansion
 
 
 class Margins(Constraint):
