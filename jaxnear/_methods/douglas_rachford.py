@@ -152,7 +152,7 @@ def douglas_rachford(
         blank,
         Schedule.first(),
         unrefined,
-        Shortcut.first(models, points),
+        Shortcut.first(models, points, frame, reach),
     )
     state, progress = iterate(advance, alike(state, limits.max_steps), Progress(0, unknown[0]), limits)
     return state.current, progress
@@ -201,7 +201,7 @@ def _attempt(
     # The plain iteration never raises the residual, and an extrapolation that does is dropped.
     accepted = ~started | (residual <= threshold) | (threshold == jnp.inf)
     if shortcut is not None:
-        accepted = jnp.where(linear, shortcut.has_paid(residual), accepted)
+        accepted = jnp.where(linear, shortcut.has_paid(residual, threshold), accepted)
         fallback = select(linear, state.points, fallback)
         expansions = [expansion for _, expansion in projected]
         shortcut = shortcut.checked(expansions, residual, linear & ~accepted, state.errors[0])

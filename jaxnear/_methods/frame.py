@@ -140,6 +140,13 @@ class Frame(Node):
         weight = 1 if self.fit is None else largest(self.fit.curvature)
         return jnp.maximum(weight * largest(self.curvature) + self._damping(), self.typical_curvature())
 
+    def is_definite(self, like: Array) -> Array:
+        """Return whether f is sure to curve in every direction of a Y like this."""
+        least = jnp.min(self.curvature) * (self.seen.size == like.size)
+        if self.fit is not None:
+            least = jnp.minimum(least, jnp.min(self.fit.curvature))
+        return least + self._damping() > 0
+
     def force(self) -> Array:
         """Return the size of f's gradient at zero."""
         fit = None if self.fit is None else self.fit.curvature * self.fit.target

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._core.loop import when
+from jaxnear._methods.frame import Frame
 from jaxnear._methods.penalties import Copies
 from jaxnear._sets.base import LocalModel, Projector
 
@@ -30,13 +31,16 @@ class Shortcut(NamedTuple):
     residual: Array  # squared, at the last check
 
     @classmethod
-    def first(cls, models: Models, points: Copies) -> "Shortcut | None":
+    def first(cls, models: Models, points: Copies, frame: Frame, reach: Array | None) -> "Shortcut | None":
         """Return `None` if no set has a model."""
         if all(model is None for model in models):
             return None
         shapes = [model and jax.eval_shape(model.expand, points[i])[1] for i, model in enumerate(models)]
         zero = jnp.zeros((), points[0].real.dtype)
-        return cls(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), zero + _FIRST_RANGE, zero)
+        # Where f is flat and the set unbounded there may be no minimiser, and Newton's steps would run off.
+        safe = frame.is_definite(points[0]) | (reach is not None and jnp.isfinite(reach))
+        expansions = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        return cls(expansions, jnp.where(safe, _FIRST_RANGE, zero), zero)
 
     def is_promising(self, error: Array, room: Array) -> Array:
         return (error < self.range) & (room > _AMPLE_ROOM)
@@ -52,8 +56,9 @@ class Shortcut(NamedTuple):
             for project, model, expansion in zip(exact, models, self.expansions, strict=True)
         ]
 
-    def has_paid(self, residual: Array) -> Array:
-        return residual <= 0.98 * self.residual
+    def has_paid(self, residual: Array, predicted: Array) -> Array:
+        """Return whether the residual fell, and by at least half as many digits as the models predicted."""
+        return residual <= jnp.minimum(0.98 * self.residual, jnp.sqrt(self.residual) * jnp.sqrt(predicted))
 
     def checked(self, expansions: list[Any], residual: Array, failed: Array, error: Array) -> "Shortcut":
         return Shortcut(expansions, jnp.where(failed, 0.4 * error, self.range), residual)
