@@ -69,10 +69,6 @@ class Frame(Node):
     def is_entrywise(self) -> bool:
         return all(side is None for side in self.sides)
 
-    @property
-    def has_bases(self) -> bool:
-        return any(basis is not None for basis in self.bases)
-
     def restrict(self, E: Array) -> Array:
         """Project onto the directions within the support."""
         if self.normals is not None:
@@ -105,7 +101,7 @@ class Frame(Node):
         curvature = self.curvature if fit_penalty is None else fit_penalty * self.curvature
         gain = 1 / (curvature + penalty)
         # With bases, V is corrected within their span. Without, the quotient itself cancels fewer digits.
-        partial = self.has_bases
+        partial = any(basis is not None for basis in self.bases)
         offset, slope = gain * self.seen, -gain * curvature if partial else gain * penalty
 
         def apply(V: Array, R: Array | None = None) -> tuple[Array, Array]:

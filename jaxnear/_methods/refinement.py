@@ -1,8 +1,8 @@
-"""One step of iterative refinement for a frame that is built on SVDs.
+"""One step of iterative refinement for a frame that is built on SVDs or a GSVD.
 
-Computed SVDs are those of a slightly different B and C, and the iteration converges to the answer for them.
-Near that answer, the linear part of the frame is set so that its gradient is the one of the given data. What
-is left is the rounding of one residual, which is a few times smaller.
+Computed factors are those of a slightly different B and C, and the iteration converges to their answer. Near
+it, the frame's linear part is set so that its gradient is that of the given data. What is left is the rounding
+of one residual.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxnear._core.loop import when
+from jaxnear._linalg.products import hermitian_part
 from jaxnear._methods.frame import Frame
 from jaxnear._methods.problem import Problem
 
@@ -30,16 +31,17 @@ class Refinement(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, frame: Frame, threshold: float | None) -> "Refinement | None":
-        """Return `None` if there is no threshold, if there are weights, or if the frame has no SVD."""
-        if threshold is None or frame.fit is not None or not frame.has_bases:
+        """Return `None` if there is no threshold, if there are weights, or if nothing was factorised."""
+        if threshold is None or frame.fit is not None or frame.is_entrywise:
             return None
-        return cls(problem, threshold)
+        return cls(problem.plain() if frame.ridge is None else problem, threshold)
 
     def update(self, refined: Refined, frame: Frame, Y: Array, accepted: Array, optimality: Array) -> Refined:
         def linear_part() -> Array:
             point = frame.support(Y)
             misfit = self.problem.misfit(frame.coordinates.to_x(point))
-            return frame.curvature * frame.analyse(point) - frame.pull(misfit)
+            seen = frame.curvature * frame.analyse(point) - frame.pull(misfit)
+            return hermitian_part(seen) if frame.hermitian else seen
 
         due = accepted & ~refined.done & (optimality <= self.threshold)
         return Refined(when(due, linear_part, refined.of(frame).seen), refined.done | due)
