@@ -1,5 +1,8 @@
 """The general convex method: any sets, weights and ridge, and the derivative of its answer."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -116,6 +119,18 @@ class Split(Optimality):
         balance, gaps = stationarity(gradient, *self._terms(root, data))
         return self.frame.restrict(balance), gaps
 
+    def _derivative(self, i: int) -> Callable[[Array], Projector]:
+        """Return the derivative of a projection, as a function of how far out along the normal it is taken.
+
+        That distance follows the penalty, and matters if the set is curved.
+        """
+        block, coordinates, foot, point = self.blocks[i], self.frame.coordinates, self.feet[i], self.points[i]
+        model = block._local_model(coordinates, foot)
+        if model is None:
+            return lambda factor: block._linearised(coordinates, foot + (point - foot) * factor)
+        expansion = model.expand(point)[1]
+        return lambda factor: jax.linearize(model.near(model.stretched(expansion, factor)), point)[1]
+
     def solve(self, rhs: Root) -> Root:
         sets, frozen = len(self.blocks), self.penalties
         unit = binary_scale(rhs)
@@ -123,11 +138,11 @@ class Split(Optimality):
         offsets = [gap / frozen[i] for i, gap in enumerate(gaps)]
         frame = self.frame.driven_by(force + total(gaps))
 
+        derivatives = [self._derivative(i) for i in range(sets)]
+
         def projectors(penalties: Array) -> list[Projector]:
             def linearised(i: int) -> Projector:
-                # A curved set's derivative depends on how far out along the normal it is taken.
-                point = self.feet[i] + (self.points[i] - self.feet[i]) * (frozen[i] / penalties[i])
-                derivative = self.blocks[i]._linearised(frame.coordinates, point)
+                derivative = derivatives[i](frozen[i] / penalties[i])
                 return lambda Z: offsets[i] + derivative(Z - offsets[i])
 
             return [linearised(i) for i in range(sets)]

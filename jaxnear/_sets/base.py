@@ -107,10 +107,6 @@ class Constraint(Node):
         """Return a bound on the entries of all members. A finite one proves emptiness sooner."""
         return math.inf
 
-    def _linearised(self, coordinates: Any, point: Array) -> Projector:
-        """Return the derivative of the projection at a point. Overriding this only saves time."""
-        return jax.linearize(self._projector(coordinates), point)[1]
-
     def _local_model(self, coordinates: Any, like: Array) -> LocalModel | None:
         """Return a model of the projection, if that is much cheaper than the projection itself."""
         return None
@@ -119,6 +115,10 @@ class Constraint(Node):
 
     def _project(self, Z: Array) -> Array:
         return self._projector(Scaling())(Z)
+
+    def _linearised(self, coordinates: Any, point: Array) -> Projector:
+        """Return the derivative of the projection at a point."""
+        return jax.linearize(self._projector(coordinates), point)[1]
 
     def _parameters(self) -> list[tuple[str, Any, Any]]:
         fields = [field for field in dataclasses.fields(self) if field.metadata.get("parameter")]

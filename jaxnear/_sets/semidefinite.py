@@ -40,11 +40,6 @@ class Cone(Constraint):
 
         return project
 
-    def _linearised(self, coordinates: Coordinates, point: Array) -> Projector:
-        if self.trace is not None:
-            return super()._linearised(coordinates, point)
-        return Spectrum.of(point - self.apex(coordinates, point)).derivative()
-
     def _local_model(self, coordinates: Coordinates, like: Array) -> "ConeModel | None":
         return ConeModel(self.apex(coordinates, like)) if self.trace is None else None
 
