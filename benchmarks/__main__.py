@@ -1,17 +1,19 @@
 """Run jaxnear and its peers side by side, check that they agree, and write tables and plots."""
 
 import argparse
+import functools
 import importlib.metadata
 import os
 import platform
 import re
+import sys
 import warnings
 from pathlib import Path
 
 import jax
 
 from benchmarks import costs, paper, speed
-from benchmarks.timing import Options
+from benchmarks.timing import Options, once
 
 SECTIONS = {
     section.__name__: section
@@ -73,7 +75,6 @@ def main() -> None:
 
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", module="cvxpy|diffcp")
-    warnings.filterwarnings("ignore", message=r"\s*Maximum iteration reached")  # corr_nearest always says so
     options = Options(arguments.quick, arguments.output, arguments.matrix)
     options.output.mkdir(parents=True, exist_ok=True)
     scope = "This is a quick run at small sizes, where the targets do not apply. " * options.quick
@@ -85,7 +86,8 @@ def main() -> None:
     kept = earlier[1:] if arguments.sections and earlier[:1] == [heading] else []
     tables = {text.splitlines()[0]: text for text in kept}
     for name in arguments.sections or SECTIONS:
-        table = SECTIONS[name](options)
+        elapsed, table = once(functools.partial(SECTIONS[name], options))
+        print(f"({name} took {elapsed:.0f} s)\n", file=sys.stderr)
         if table.rows:
             tables[f"## {table.title}"] = table.markdown()
             print(table.markdown(), flush=True)

@@ -14,7 +14,8 @@ import scipy.io
 
 import jaxnear as jn
 from benchmarks.families import ITERATIVE, instance
-from benchmarks.timing import Options, Table, once, require, seconds, times, verdict, warm
+from benchmarks.timing import Options, Table, once, require, seconds, side_by_side, times, warm
+from jaxnear._core.compiler import QUICK_OPTIONS, can_compile_quickly
 
 
 def _value_and_gradient(name: str) -> Callable[..., Any]:
@@ -33,18 +34,26 @@ def _in_a_new_process(*words: object) -> list[float]:
 
 
 def first_call(options: Options) -> Table:
+    def measure(kind: str, name: str) -> float:
+        return float(np.median([_in_a_new_process(kind, name) for _ in options.seeds]))
+
     rows = []
-    for name in ITERATIVE[:1] if options.quick else ITERATIVE:
-        solve, both = (
-            float(np.median([_in_a_new_process(kind, name) for _ in options.seeds]))
-            for kind in ("solve", "gradient")
+    for name in options.some(ITERATIVE):
+        solve, inside, both = (measure(kind, name) for kind in ("solve", "jit", "gradient"))
+        rows.append(
+            [
+                name,
+                options.judged(seconds(solve), solve <= 2),
+                seconds(inside),
+                options.judged(seconds(both), both <= 5),
+            ]
         )
-        rows.append([name, seconds(solve), verdict(solve <= 2), seconds(both), verdict(both <= 5)])
     note = (
         "The square family at n = 64, tracing and compilation included, in a new process after JAX has "
         "started."
     )
-    return Table("First call", note, ["set", "solve", "≤ 2 s", "value and gradient", "≤ 5 s"], rows)
+    header = ["set", "solve, ≤ 2 s", "solve inside your own `jit`", "value and gradient, ≤ 5 s"]
+    return Table("First call", note, header, rows)
 
 
 def overhead(options: Options) -> Table:
@@ -52,32 +61,39 @@ def overhead(options: Options) -> Table:
     rows = []
     for function in (jn.solve, jn.nearest):
         call = functools.partial(function, constraint=jn.PSD() & jn.Trace(1))
-        bare = jax.jit(lambda A, B, C, call=call: call(A, B=B, C=C)).lower(A, B, C).compile()
-        whole, compiled = (
-            warm(functools.partial(call, A, B=B, C=C))[0],
-            warm(functools.partial(bare, A, B, C))[0],
+        bare = jax.jit(lambda A, B, C, call=call: call(A, B=B, C=C)).lower(A, B, C)
+        bare = bare.compile(QUICK_OPTIONS if can_compile_quickly() else None)  # as the call itself is
+        (whole, _), (compiled, _) = side_by_side(
+            functools.partial(call, A, B=B, C=C), functools.partial(bare, A, B, C)
         )
         added = max(whole - compiled, 0)
         rows.append(
-            [function.__name__, seconds(whole), seconds(compiled), seconds(added), verdict(added <= 1e-4)]
+            [
+                function.__name__,
+                seconds(whole),
+                seconds(compiled),
+                options.judged(seconds(added), added <= 1e-4),
+            ]
         )
     note = "A warm call at n = 4 with `PSD() & Trace(1)`, beside the same program compiled ahead of time."
-    return Table("Python overhead", note, ["function", "call", "program alone", "added", "≤ 100 µs"], rows)
+    return Table("Python overhead", note, ["function", "call", "program alone", "added, ≤ 100 µs"], rows)
 
 
 def gradients(options: Options) -> Table:
     rows = []
-    for name in ITERATIVE[:1] if options.quick else (*ITERATIVE, "Symmetric", "Toeplitz"):
+    for name in options.some((*ITERATIVE, "Symmetric", "Toeplitz")):
         row: list[object] = [name]
-        for family, n, count in (("square", 64, 0), ("tall", 8, 1024))[: 1 if options.quick else 2]:
+        for family, n, count in options.some((("square", 64, 0), ("tall", 8, 1024))):
             members = [instance(name, family, n, seed)[:3] for seed in range(max(count, 1))]
             A, B, C = (
                 jnp.asarray(np.stack(part) if count else part[0]) for part in zip(*members, strict=True)
             )
-            alone = warm(functools.partial(jn.solve, A, getattr(jn, name)(), B=B, C=C))[0]
-            both, (_, slopes) = warm(functools.partial(_value_and_gradient(name), A, B, C))
+            (alone, _), (both, (_, slopes)) = side_by_side(
+                functools.partial(jn.solve, A, getattr(jn, name)(), B=B, C=C),
+                functools.partial(_value_and_gradient(name), A, B, C),
+            )
             require(all(np.isfinite(slope).all() for slope in slopes), f"a gradient of {name} failed")
-            row += [seconds(alone), f"{times(both / alone)}: {verdict(both <= 3 * alone)}"]
+            row += [seconds(alone), options.judged(times(both / alone), both <= 3 * alone)]
         rows.append(row)
     header = ["set", "solve, n = 64", "with gradient, ≤ 3×", "solve, 1,024 × n = 8", "with gradient, ≤ 3×"]
     note = "The gradient is in A, B and C. The single problem is square, and the batch is tall."
@@ -104,13 +120,17 @@ def growth(options: Options) -> Table:
     ) -> list[object]:
         small, large = (measure(name, *make(size)) for size in sizes)
         slopes = [np.log(large[k] / small[k]) / np.log(sizes[1] / sizes[0]) for k in (0, 1)]
+        exponents = [
+            options.judged(f"{slope:.2f}, ≤ {power}", round(slope, 1) <= power)
+            for slope, power in zip(slopes, powers, strict=True)
+        ]
         return [
             name,
             f"{work} {sizes[0]:,} to {sizes[1]:,}",
             f"{seconds(small[0])} to {seconds(large[0])}",
-            f"{slopes[0]:.2f} (≤ {powers[0]})",
+            exponents[0],
             f"{small[1] / 1e6:.1f} to {large[1] / 1e6:.0f} MB",
-            f"{slopes[1]:.2f} (≤ {powers[1]})",
+            exponents[1],
             f"{np.mean(large[2]):.0f} / {np.max(large[2])}",
         ]
 
@@ -121,14 +141,14 @@ def growth(options: Options) -> Table:
         ]
 
     rows = []
-    for name in ITERATIVE[:1] if options.quick else ITERATIVE:
+    for name in options.some((*ITERATIVE, "Symmetric", "Toeplitz", "Unconstrained")):
         sizes = (30, 100) if options.quick else (100, 1000)
         rows.append(row(name, "n =", sizes, (3, 2), lambda n, name=name: instance(name, "square", n, 0)[:3]))
     for name in () if options.quick else ("Nonnegative", "PSD"):
         rows.append(row(name, "batch of", (400, 4000), (1, 1), functools.partial(batch, name)))
     note = (
         "Sizes are of the square family, and batches of the tall family at n = 8. Memory is XLA's count "
-        "of arguments, results and temporaries."
+        "of arguments, results and temporaries. An exponent is judged to one decimal."
     )
     return Table(
         "Growth", note, ["set", "range", "time", "exponent", "memory", "exponent", "steps, mean / most"], rows
@@ -137,7 +157,7 @@ def growth(options: Options) -> Table:
 
 def reliability(options: Options) -> Table:
     count, rows = 2000 if options.quick else 100_000, []
-    for name in ITERATIVE:
+    for name in ITERATIVE[-1:] if options.quick else ITERATIVE:
         for n in (4,) if options.quick else (4, 8):
             rng = np.random.default_rng(n)
             A = (rng.normal(size=(count, n, n)) * 10 ** rng.uniform(-3, 3, (count, 1, 1))).astype(np.float32)
@@ -162,7 +182,7 @@ def large_matrix(options: Options) -> Table:
                 seconds(elapsed),
                 int(steps),
                 f"{residual:.6f}",
-                f"{peak / 1e9:.2f} GB",
+                options.judged(f"{peak / 1e9:.2f} GB", peak <= 3e9),
             ]
         )
     note = (
@@ -172,7 +192,7 @@ def large_matrix(options: Options) -> Table:
     return Table(
         "A large real matrix",
         note,
-        ["matrix", "n", "first call", "steps", "distance", "peak resident memory"],
+        ["matrix", "n", "first call", "steps", "distance", "peak resident memory, ≤ 3 GB"],
         rows,
     )
 
@@ -187,8 +207,12 @@ def _child(kind: str, subject: str) -> None:
         print(len(A), elapsed, solution.steps, solution.residual, peak)
         return
     A, B, C, _ = jax.block_until_ready(jax.device_put(instance(subject, "square", 64, 0)))
-    solve = functools.partial(jn.solve, A, getattr(jn, subject)(), B=B, C=C)
-    print(once(solve if kind == "solve" else functools.partial(_value_and_gradient(subject), A, B, C))[0])
+
+    def solve(A: Any, B: Any, C: Any) -> jn.Solution:
+        return jn.solve(A, getattr(jn, subject)(), B=B, C=C)
+
+    function = {"solve": solve, "jit": jax.jit(solve), "gradient": _value_and_gradient(subject)}[kind]
+    print(once(functools.partial(function, A, B, C))[0])
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Other people's solvers, each in the best formulation that we found for it."""
 
+import functools
+import itertools
 import math
 import warnings
 from collections.abc import Callable
@@ -10,9 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+import scipy.sparse
+import statsmodels.stats.correlation_tools
 from jax import Array
 
-from benchmarks.families import Instance
+from benchmarks.families import Instance, instance
+from benchmarks.timing import distance
 
 
 class Answer(NamedTuple):
@@ -21,51 +26,94 @@ class Answer(NamedTuple):
     solver: str
 
 
-def _formulate(name: str, A: Any, B: Any, C: Any) -> tuple[cp.Problem, cp.Variable]:
+def _unit(M: Any) -> Any:
+    """Return the power of two nearest to the typical length of a column of B, or of a row of C.
+
+    Dividing by it rounds nothing, makes SCS 4 to 6 times faster, and makes cvxpylayers' gradients accurate.
+    """
+    return 2.0 ** np.round(np.log2(np.linalg.norm(M) / np.sqrt(min(M.shape))))
+
+
+def _scaled(problem: Instance) -> Instance:
+    A, B, C, X = problem
+    return Instance(A / _unit(B) / _unit(C), B / _unit(B), C / _unit(C), X)
+
+
+def _variables(name: str, C: Any) -> tuple[cp.Variable, cp.Variable, list[cp.Constraint]]:
     """The auxiliary Y = X C keeps the constraint matrix at n³ entries, where B X C would make it n⁴."""
-    n = B.shape[1]
+    n = C.shape[0]
     in_cone = name in ("PSD", "Correlation")
     X, Y = cp.Variable((n, n), PSD=in_cone), cp.Variable(C.shape)
     rules = [Y == X @ C] + ([] if in_cone else [X >= 0])
     rules += [cp.diag(X) == 1] * (name == "Correlation")
     rules += [cp.sum(X, axis=1) == 1] * name.endswith("Stochastic")
     rules += [cp.sum(X, axis=0) == 1] * (name == "DoublyStochastic")
+    return X, Y, rules
+
+
+def _as_residual(name: str, A: Any, B: Any, C: Any) -> tuple[cp.Problem, cp.Variable]:
+    """The most accurate formulation, and the one that admits parameters."""
+    X, Y, rules = _variables(name, C)
     return cp.Problem(cp.Minimize(cp.sum_squares(A - B @ Y)), rules), X
 
 
-def cvxpy_answers(name: str, instance: Instance, tol: float, race: bool = True) -> list[Answer]:
-    """Return each solver's answer and its own time, without CVXPY's modelling.
+def _as_quadratic(name: str, A: Any, B: Any, C: Any) -> tuple[cp.Problem, cp.Variable]:
+    """The fastest formulation: C is made triangular, and there is no variable for the residual."""
+    Q, R = np.linalg.qr(C.T)
+    X, Y, rules = _variables(name, R.T)
+    gram = cp.psd_wrap(scipy.sparse.block_diag([B.T @ B] * len(R), format="csc"))
+    objective = cp.quad_form(cp.vec(Y, order="F"), gram) - 2 * cp.sum(cp.multiply(B.T @ A @ Q, Y))
+    return cp.Problem(cp.Minimize(objective), rules), X
 
-    In a `race`, a solver is stopped once another has been faster, and only finished solvers are returned.
-    """
-    settings: dict[str, dict[str, float]] = {
-        "SCS": {"eps_abs": tol, "eps_rel": tol, "max_iters": 100_000 if race else 5000},
-        "OSQP": {"eps_abs": tol, "eps_rel": tol, "max_iter": 100_000 if race else 5000},
-        "CLARABEL": {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol},
+
+def _solvers(name: str) -> tuple[str, ...]:
+    return ("SCS", "Clarabel") if name in ("PSD", "Correlation") else ("SCS", "OSQP", "Clarabel")
+
+
+def _run(problem: cp.Problem, solver: str, tol: float, steps: int, limit: float) -> float | None:
+    """Return the solver's own time, without CVXPY's modelling, or `None` if it fails."""
+    options = {
+        "SCS": {"eps_abs": tol, "eps_rel": tol, "max_iters": steps, "time_limit_secs": limit},
+        "OSQP": {"eps_abs": tol, "eps_rel": tol, "max_iter": steps, "time_limit": limit},
+        "Clarabel": {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol, "time_limit": limit},
     }
-    if name in ("PSD", "Correlation"):
-        del settings["OSQP"]
-    answers, best = [], 120.0
-    for solver, options in settings.items():
-        problem, X = _formulate(name, *instance[:3])
-        limit = {"time_limit_secs" if solver == "SCS" else "time_limit": best}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                problem.solve(solver, **options, **limit)
-            except cp.SolverError:
-                continue
-        stats = problem.solver_stats
-        elapsed = stats.solve_time + (stats.setup_time if solver == "SCS" else 0)
-        if problem.status == cp.OPTIMAL or (not race and X.value is not None):
-            answers.append(Answer(elapsed, X.value, solver.replace("CLARABEL", "Clarabel")))
-            best = min(best, elapsed) if race else best
-    return sorted(answers, key=lambda answer: answer.seconds)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            problem.solve(solver.upper(), **options[solver])
+        except cp.SolverError:
+            return None
+    stats = problem.solver_stats
+    return stats.solve_time + (stats.setup_time if solver == "SCS" else 0)  # the others include it
 
 
-def lbfgsb(instance: Instance) -> np.ndarray:
+@functools.cache
+def cvxpy_fastest(name: str, n: int, seed: int) -> Answer:
+    """Race the solvers to 1e-8 on the square family. Each is stopped once an earlier one has been faster."""
+    data, best = _scaled(instance(name, "square", n, seed))[:3], Answer(120.0, None, "")
+    for solver in _solvers(name):
+        problem, X = _as_quadratic(name, *data)
+        elapsed = _run(problem, solver, 1e-8, 100_000, best.seconds)
+        if elapsed is not None and problem.status == cp.OPTIMAL and elapsed < best.seconds:
+            best = Answer(elapsed, X.value, solver)
+    if best.X is None:
+        raise SystemExit(f"None of CVXPY's solvers finished {name} at n = {n} in {best.seconds:g} s.")
+    return best
+
+
+def cvxpy_most_accurate(name: str, exact: Instance) -> tuple[float, str]:
+    """Return the least forward error of any solver at tolerances of 1e-16, on scaled or unscaled data."""
+    errors = []
+    for data, solver in itertools.product((exact, _scaled(exact)), _solvers(name)):
+        problem, X = _as_residual(name, *data[:3])
+        if _run(problem, solver, 1e-16, 5000, 120.0) is not None and X.value is not None:
+            errors.append((distance(X.value, exact.X), solver))
+    return min(errors)
+
+
+def lbfgsb(problem: Instance) -> np.ndarray:
     """Minimise over X ≥ 0 with an exact gradient, until the objective stops falling."""
-    A, B, C, X = instance
+    A, B, C, X = problem
     left, right, linear = B.T @ B, C @ C.T, B.T @ A @ C.T
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -80,13 +128,20 @@ def lbfgsb(instance: Instance) -> np.ndarray:
     return found.x.reshape(X.shape)
 
 
-def cvxpylayer(name: str, instance: Instance) -> Callable[[Array, Array, Array], Array]:
+def corr_nearest(A: np.ndarray) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it runs to its limit of 100 n iterations, and says so
+        return statsmodels.stats.correlation_tools.corr_nearest(A)
+
+
+def cvxpylayer(name: str, sample: Instance) -> Callable[[Array, Array, Array], Array]:
     from cvxpylayers.jax import CvxpyLayer
 
-    parameters = [cp.Parameter(M.shape) for M in instance[:3]]
-    problem, X = _formulate(name, *parameters)
+    parameters = [cp.Parameter(M.shape) for M in sample[:3]]
+    problem, X = _as_residual(name, *parameters)
     layer = CvxpyLayer(problem, parameters=parameters, variables=[X])
-    return lambda A, B, C: layer(A, B, C, solver_args={"eps": 1e-8})[0]
+    b, c = _unit(sample.B), _unit(sample.C)
+    return lambda A, B, C: layer(A / (b * c), B / b, C / c, solver_args={"eps": 1e-8})[0]
 
 
 @jax.vmap

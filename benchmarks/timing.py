@@ -4,10 +4,12 @@ import statistics
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+
+Item = TypeVar("Item")
 
 
 class Options(NamedTuple):
@@ -18,6 +20,14 @@ class Options(NamedTuple):
     @property
     def seeds(self) -> range:
         return range(1 if self.quick else 3)
+
+    def some(self, items: Sequence[Item], count: int = 1) -> Sequence[Item]:
+        """Return all of the items, or the first few in a quick run."""
+        return items[:count] if self.quick else items
+
+    def judged(self, text: str, met: bool) -> str:
+        """Add whether a target is met, except in a quick run, where the targets do not apply."""
+        return text if self.quick else f"{text}: {'met' if met else '**missed**'}"
 
 
 class Table(NamedTuple):
@@ -43,10 +53,21 @@ def once(function: Callable[[], Any]) -> tuple[float, Any]:
 def warm(function: Callable[[], Any], budget: float = 0.5) -> tuple[float, Any]:
     """Return the median time of the calls after the first: as many as fit the budget, from 1 to 200."""
     _, result = once(function)
+    return _median_time(function, budget), result
+
+
+def _median_time(function: Callable[[], Any], budget: float) -> float:
     times = [once(function)[0]]
     while sum(times) < budget and len(times) < 200:
         times.append(once(function)[0])
-    return statistics.median(times), result
+    return statistics.median(times)
+
+
+def side_by_side(*functions: Callable[[], Any], budget: float = 0.9) -> list[tuple[float, Any]]:
+    """Time like `warm`, in three alternating turns, so that a drift in the machine's speed hits all alike."""
+    results = [once(function)[1] for function in functions]
+    turns = [[_median_time(function, budget / 3) for function in functions] for _ in range(3)]
+    return list(zip(map(statistics.median, zip(*turns, strict=True)), results, strict=True))
 
 
 def distance(X: Any, reference: Any) -> float:
@@ -65,7 +86,3 @@ def seconds(value: float) -> str:
 
 def times(ratio: float) -> str:
     return f"{float(f'{ratio:.3g}'):,g}×"
-
-
-def verdict(met: bool) -> str:
-    return "met" if met else "**missed**"

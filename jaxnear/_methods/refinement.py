@@ -1,8 +1,8 @@
 """One step of iterative refinement for a frame that is built on SVDs or a GSVD.
 
 Computed factors are those of a slightly different B and C, and the iteration converges to their answer. Near
-it, the frame's linear part is set so that its gradient is that of the given data. What is left is the rounding
-of one residual.
+it, the frame's linear part is set so that its gradient is that of the given data. What is left is the
+rounding of one residual.
 """
 
 from typing import NamedTuple
