@@ -45,6 +45,18 @@ def test_a_shared_side_is_factorised_once():
     assert "11" not in outputs
 
 
+def test_concrete_arguments_may_be_solved_under_any_transformation():
+    """An eager solve has compiler options, which only the outermost `jit` may have."""
+    A, constraint, sides = problem("Nonnegative")
+    wanted = float(jn.nearest(A, constraint, **sides).sum())
+
+    def scaled(t):
+        return t * jn.solve(A, constraint, **sides).X.sum()
+
+    for found in (jax.jit(scaled)(1.0), jax.grad(scaled)(1.0), jax.lax.map(scaled, np.ones(1))[0]):
+        assert float(found) == pytest.approx(wanted, rel=1e-12)
+
+
 def test_new_values_do_not_recompile():
     A, _, sides = problem("Nonnegative")
     compilations = []

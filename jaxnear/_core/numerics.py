@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -88,14 +88,17 @@ def binary_scale(x: Any) -> Array:
     return jnp.where(power > 0, jnp.minimum(power, 1 / info.tiny), 1)
 
 
+def sum_both(x: Array, y: Array, axes: Sequence[int]) -> tuple[Array, Array]:
+    """Sum two arrays by one reduction. That compiles to one kernel, where two sums would make five."""
+    zero = jnp.zeros((), x.dtype)
+    return lax.reduce((x, y), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), axes)
+
+
 def geometric_mean(x: Array) -> Array:
     """Return the geometric mean of the positive entries, or 1 if there are none."""
     if x.ndim == 0:
         return jnp.where(x > 0, x, 1)
-    # One reduction of a pair compiles to one kernel, where two sums would make five.
-    zero = jnp.zeros((), x.dtype)
-    pair = jnp.log(jnp.where(x > 0, x, 1)), (x > 0).astype(x.dtype)
-    logs, count = lax.reduce(pair, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), range(x.ndim))
+    logs, count = sum_both(jnp.log(jnp.where(x > 0, x, 1)), (x > 0).astype(x.dtype), range(x.ndim))
     return jnp.exp(logs / jnp.maximum(count, 1))
 
 

@@ -1,12 +1,14 @@
 """Projection of each row onto a box cut by one hyperplane."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._core.implicit import with_value
 from jaxnear._core.loop import while_loop
 from jaxnear._core.node import Node
-from jaxnear._core.numerics import divide, total
+from jaxnear._core.numerics import divide, sum_both, total
 
 
 class Slice(Node):
@@ -20,48 +22,66 @@ class Slice(Node):
     def project(self, Z: Array) -> tuple[Array, Array]:
         """Return the projection of each row of Z, and a mask of the entries that no bound holds."""
         X, side = lax.stop_gradient(self).search(lax.stop_gradient(Z))
-        return with_value(self.onto_face(Z, side), X), side == 0
+        return with_value(self.face(side, Z.dtype)(Z), X), side == 0
 
-    def onto_face(self, Z: Array, side: Array) -> Array:
-        """Project as if the same entries were at their bounds as in an earlier `search`."""
-        return self._balance(self._at_bounds(Z, side), side == 0)
+    def face(self, side: Array, dtype: jnp.dtype) -> Callable[[Array], Array]:
+        """Return the projection as it is while the same entries are at their bounds as in a `search`."""
+        share = jnp.where(side == 0, jnp.ones((), dtype) if self.normal is None else self.normal, 0)
+        share *= divide(1, self._sum(share))
+
+        def project(Z: Array) -> Array:
+            X = self._at_bounds(Z, side)
+            return X - share * (self._sum(X) - self.total)
+
+        return project
 
     def search(self, Z: Array) -> tuple[Array, Array]:
         """Return the projection, and −1 or 1 for each entry that is at its lower or upper bound.
 
-        The projection is clip(z − τ·normal). Variable fixing (Michelot 1986; Bitran and Hax 1981) finds τ
-        without a sort, which is slow in XLA: shift the free entries as if they had no bounds, then fix
-        those on the side that is violated more. Each pass fixes an entry for good, and a handful of passes
-        is typical. The last passes see small numbers, so the sums hold to rounding even if Z is huge.
+        The projection is clip(z − τ·normal). Each way to find τ does without a sort, which is slow in XLA.
+        The last pass sees small numbers, so the sums hold to rounding even if Z is huge.
         """
-        lower, upper = self.lower, self.upper
-        if upper is None and self.normal is None and Z.shape[-1] <= 8:
+        if self.upper is None and self.normal is None and Z.shape[-1] <= 8:
             return self._compare_all(Z)
+        X, side = self._raise_level(Z) if self.upper is None else self._fix_variables(Z, self.upper)
+        return jnp.clip(self.face(side, X.dtype)(X), self.lower, self.upper), side
+
+    def _raise_level(self, Z: Array) -> tuple[Array, Array]:
+        """Solve for τ as if the entries above it had no bound, and repeat (Michelot 1986). τ only rises."""
+        normal = 1 if self.normal is None else self.normal
+        room, (height, top) = self._room(Z), self._heights(Z)
+        least = jnp.max(height - room / normal**2, axis=-1, keepdims=True)  # no single entry overfills a row
+        # Shift that τ to zero. A row that is near its projection already would only lose digits by it.
+        near = (top >= 0) & (top + least <= 0)
+        height = jnp.where(near, (Z - self.lower) / normal, height - least)
+        start, top = jnp.where(near, top + least, 0), jnp.max(height, axis=-1, keepdims=True)
+
+        def rise(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            weights = jnp.where(height >= state[0], jnp.ones_like(Z) * normal**2, 0)
+            mass, weight = (x[..., None] for x in sum_both(weights * height, weights, [Z.ndim - 1]))
+            level = jnp.clip((mass - room) / weight, state[0], top)
+            return level, jnp.any(level > state[0])
+
+        level, _ = while_loop(lambda state: state[1], rise, (jnp.minimum(start, top), jnp.asarray(True)))
+        return self.lower + normal * (height - level), -(height < level).astype(jnp.int8)
+
+    def _fix_variables(self, Z: Array, upper: Array) -> tuple[Array, Array]:
+        """Shift the free entries as if they had no bounds, then fix those on the side that is violated more.
+
+        Each pass fixes an entry for good, and a handful of passes is typical (Bitran and Hax 1981).
+        """
 
         def fix(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             X, side, _ = state
-            X = self._balance(X, side == 0)
-            below = lower > X
-            if upper is None:
-                return jnp.maximum(X, lower), jnp.where(below, -1, side), jnp.any(below)
-            clipped = jnp.clip(X, lower, upper)
+            X = self.face(side, X.dtype)(X)
+            clipped = jnp.clip(X, self.lower, upper)
             lifted = self._sum(clipped - X) >= 0
-            below, above = below & lifted & (side == 0), (upper < X) & ~lifted & (side == 0)
+            below, above = (self.lower > X) & lifted & (side == 0), (upper < X) & ~lifted & (side == 0)
             side = jnp.where(below, -1, jnp.where(above, 1, side))
-            return jnp.where(below | above, clipped, X), side, jnp.any(below | above)
+            return X, side, jnp.any(below | above)
 
-        if upper is None:  # start from the least τ at which no single entry overfills its row
-            normal = 1 if self.normal is None else self.normal
-            height, top = self._heights(Z)
-            least = jnp.max(height - self._room(Z) / normal**2, axis=-1, keepdims=True)
-            # A row that is near its projection already would only lose digits by the shift.
-            near = (top >= 0) & (top + least <= 0)
-            Z, held = jnp.where(near, Z, lower + normal * (height - least)), height < least
-        else:
-            held = jnp.broadcast_to(lower >= upper, Z.shape)
-        side = -held.astype(jnp.int8)
-        X, side, _ = while_loop(lambda s: s[2], fix, (self._at_bounds(Z, side), side, jnp.asarray(True)))
-        return jnp.clip(self._balance(X, side == 0), lower, upper), side
+        side = -jnp.broadcast_to(self.lower >= upper, Z.shape).astype(jnp.int8)
+        return while_loop(lambda state: state[2], fix, (Z, side, jnp.asarray(True)))[:2]
 
     def _compare_all(self, Z: Array) -> tuple[Array, Array]:
         """Search short rows without a loop, which is several times faster in a batch.
@@ -86,11 +106,6 @@ class Slice(Node):
 
     def _sum(self, X: Array) -> Array:
         return jnp.sum(X if self.normal is None else self.normal * X, axis=-1, keepdims=True)
-
-    def _balance(self, X: Array, free: Array) -> Array:
-        """Move the free entries along the normal until each row has the right sum."""
-        share = free.astype(X.dtype) if self.normal is None else jnp.where(free, self.normal, 0)
-        return X - share * divide(self._sum(X) - self.total, self._sum(share))
 
     def _at_bounds(self, X: Array, side: Array) -> Array:
         X = jnp.where(side < 0, self.lower, X)

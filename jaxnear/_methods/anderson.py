@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._core.numerics import epsilon, inner, total
+from jaxnear._core.numerics import epsilon, inner, real_dtype, total
 from jaxnear._linalg.definite import cholesky_solve
 from jaxnear._linalg.products import add_diagonal, diagonal
 
@@ -46,15 +46,16 @@ def sketch(rows: Array) -> Array:
     if length < _SHORTEST:
         return rows
     starts = [min(k * length, size - length) for k in range(_FOLDS)]
-    signs = _scrambled_signs(_FOLDS * length).astype(rows.dtype).reshape(_FOLDS, length)
+    signs = _scrambled_signs((_FOLDS, length), real_dtype(rows.dtype))
     return total(signs[k] * rows[..., start : start + length] for k, start in enumerate(starts))
 
 
-def _scrambled_signs(count: int) -> Array:
-    """Return ±1 from a hash of the index, since `jax.random` takes far longer to compile."""
-    bits = jnp.arange(count, dtype=jnp.uint32) * jnp.uint32(0x9E3779B1)
-    bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
-    return lax.optimization_barrier(jnp.where(bits >> 31 == 0, 1, -1).astype(jnp.int8))
+def _scrambled_signs(shape: tuple[int, int], dtype: jnp.dtype) -> Array:
+    """Return ±1 from the top bits of a hash of the column, since `jax.random` takes far longer to compile."""
+    bits = jnp.arange(shape[1], dtype=jnp.uint32) * jnp.uint32(0x9E3779B1)
+    bits = lax.optimization_barrier((bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B))
+    flipped = bits << jnp.arange(shape[0], dtype=jnp.uint32)[:, None] >= jnp.uint32(1 << 31)
+    return lax.optimization_barrier(jnp.where(flipped, -1, jnp.ones((), dtype)))
 
 
 def extrapolation(end: Array, moves: Array, history: History) -> Array:

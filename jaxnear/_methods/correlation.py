@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxnear._core.implicit import System, implicit, nan_unless, with_value
 from jaxnear._core.numerics import epsilon, largest, norm, square
-from jaxnear._linalg.definite import cholesky_solve, conjugate_gradients
+from jaxnear._linalg.definite import Operator, cholesky_solve, conjugate_gradients
 from jaxnear._linalg.products import (
     add_diagonal,
     adjoint,
@@ -23,7 +23,7 @@ from jaxnear._methods.newton import DualPoint, newton
 from jaxnear._methods.problem import Memory, Outcome, Problem, Request
 from jaxnear._sets.semidefinite import Cone, Diagonal
 
-_SMALL = 12  # up to this size, forming the Hessian in n⁴ operations is faster than iterating
+_SMALL = 8  # up to this size, forming the Hessian in n⁴ operations is faster than iterating
 
 
 def correlation(problem: Problem, request: Request) -> Outcome:
@@ -78,6 +78,27 @@ def correlation(problem: Problem, request: Request) -> Outcome:
     )
 
 
+def _by_halves(V: Array, slopes: Array, kept: Array) -> tuple[Operator, Array]:
+    """Return the map from h to diag(V (slopes ∘ Vᴴ Diag(h) V) Vᴴ), and the diagonal of that map.
+
+    The slopes are 0 among the dropped eigenvalues and 1 among the kept. One kind fills half the spectrum, so
+    either the slopes or their complement vanish on that half, and only the other half's columns are needed.
+    """
+    half = len(V) // 2
+    complement = kept[half - 1]
+    V = jnp.where(complement, V[:, ::-1], V)
+    slopes = jnp.where(complement, 1 - slopes[::-1, ::-1], slopes)[:, half:]
+    slopes *= jnp.where(jnp.arange(len(V)) < half, 2, 1)[:, None]  # for the mirror image that is left out
+    Vh, W = stored_adjoint(V), V[:, half:]
+
+    def hessian(h: Array) -> Array:
+        image = jnp.sum(unfused(V @ (slopes * (Vh @ (h[:, None] * W)))) * W.conj(), axis=1).real
+        return jnp.where(complement, h - image, image)
+
+    jacobi = jnp.sum(unfused(square(V) @ slopes) * square(W), axis=1)
+    return hessian, jnp.where(complement, 1 - jacobi, jacobi)
+
+
 class _Dual(System):
     """diag((S + Diag y)₊) = 1, around the spectrum of S + Diag y."""
 
@@ -95,13 +116,9 @@ class _Dual(System):
             matrix = ((pairs * slopes.ravel()) @ adjoint(pairs)).real
             step = cholesky_solve(add_diagonal(matrix, damping + epsilon(V) * diagonal(matrix)), rhs)
             return step, jnp.all(jnp.isfinite(step))
-        shares, Vh = square(V), stored_adjoint(V)
-        jacobi = jnp.maximum(jnp.sum(unfused(shares @ slopes) * shares, axis=1), epsilon(V)) + damping
-
-        def hessian(h: Array) -> Array:
-            return jnp.sum(unfused(V @ (slopes * ((Vh * h) @ V))) * V.conj(), axis=1).real + damping * h
-
-        return conjugate_gradients(hessian, rhs, lambda r: r / jacobi, tol, steps)
+        hessian, jacobi = _by_halves(V, slopes, self.spectrum.kept)
+        jacobi = jnp.maximum(jacobi, epsilon(V)) + damping
+        return conjugate_gradients(lambda h: hessian(h) + damping * h, rhs, lambda r: r / jacobi, tol, steps)
 
     def solve(self, rhs: Array) -> Array:
         step, solved = self.invert(rhs, 0.0, max(1e-11, 10 * epsilon(rhs)), 1000 + 10 * len(rhs))

@@ -67,7 +67,8 @@ class _FaceModel(NamedTuple):
         return self.turn(X), side
 
     def near(self, expansion: Array) -> Projector:
-        return lambda Z: self.turn(self.rows.onto_face(self.turn(Z), expansion))
+        project = self.rows.face(expansion, jnp.result_type(self.rows.total))
+        return lambda Z: self.turn(project(self.turn(Z)))
 
     def stretched(self, expansion: Array, factor: Array) -> Array:
         return expansion

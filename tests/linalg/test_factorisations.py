@@ -32,4 +32,5 @@ def test_sums_and_spread_follow_the_labels(shape, slope, period):
     labels = np.asarray(pattern.labels(shape))
     sums = np.bincount(labels.ravel(), X.ravel())
     np.testing.assert_allclose(pattern.sums(X), sums)
+    np.testing.assert_array_equal(pattern.sizes(shape), np.bincount(labels.ravel()))
     np.testing.assert_array_equal(pattern.spread(sums, shape), sums[labels])

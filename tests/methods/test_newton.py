@@ -43,3 +43,12 @@ def test_float32_converges_at_every_scale(float32, constraint, n):
 def test_a_loss_that_the_constraint_fixes_has_zero_gradient():
     gradient = jax.grad(lambda A: jn.nearest(A, jn.DoublyStochastic()).sum() / 3)(Draw(0)(6, 6))
     np.testing.assert_allclose(gradient, 0, atol=1e-14)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(("scale", "least", "most"), [(0.25, 9, 14), (0.8, 7, 8), (5, 1, 6)])
+def test_the_gradient_is_right_whichever_half_of_the_spectrum_is_kept(scale, least, most, is_complex):
+    A = scale * Draw(0, complex=is_complex)(15, 15)
+    solution = jn.solve(A, jn.Correlation())
+    assert least <= np.linalg.matrix_rank(solution.X, 1e-8) <= most and solution.steps <= 10
+    assert_gradient(lambda A: probe(jn.nearest(A, jn.Correlation(), tol=1e-13)), A)

@@ -1,0 +1,40 @@
+"""The projection onto a sliced box, against bisection in exact arithmetic."""
+
+from fractions import Fraction
+
+import jax
+import numpy as np
+import pytest
+from numpy.linalg import norm
+
+from jaxnear._linalg.simplex import Slice
+from tests.catalogue import Draw
+
+
+def bisect(z, normal, upper):
+    z, normal = (np.array([Fraction(x) for x in row]) for row in (z, normal))
+    low, high = min(z / normal) - 1 / min(normal) ** 2, max(z / normal)
+    for _ in range(170):
+        level = (low + high) / 2
+        x = np.clip(z - level * normal, 0, upper and Fraction(upper))
+        low, high = (level, high) if normal @ x > 1 else (low, level)
+    return x.astype(float)
+
+
+@pytest.mark.parametrize("upper", [None, 0.25])
+@pytest.mark.parametrize("spread", [1, 100])
+@pytest.mark.parametrize("length", [6, 20])
+def test_rows_of_any_scale(length, spread, upper):
+    Z = Draw(0)(5, length) * np.array([0, 1e-3, 0.1, 1, 1e6])[:, None]
+    normal = np.geomspace(1, spread, length)
+    X, _ = jax.jit(Slice.project)(Slice(1.0, 0.0, upper, normal if spread > 1 else None), Z)
+    np.testing.assert_allclose(X @ normal, 1, rtol=1e-14)
+    for x, z in zip(X, Z, strict=True):
+        assert norm(x - bisect(z, normal, upper)) <= 1e-15 * max(norm(z), 1)
+
+
+def test_a_row_near_the_simplex_keeps_its_digits():
+    Z = np.maximum(Draw(0)(4, 400), 0)
+    Z = Z / Z.sum(axis=1, keepdims=True) - 1e-3 * (Z == 0)
+    X, _ = jax.jit(Slice.project)(Slice(1.0), Z)
+    assert norm(X - np.maximum(Z, 0)) <= 5e-16 * norm(X)
