@@ -1,14 +1,15 @@
 """Affine sets with closed forms: Product, Trace, Eigenvector and the three symmetries.
 
 Each builds a *fit*: the linear map from a matrix R to the direction E within the set that minimises
-‖R − B E C‖. One fit of the residual gives X, and a second refines it.
+‖R − B E C‖. One fit of the residual gives X, and others refine it.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._core.loop import batch_any, when
+from jaxnear._core.loop import batch_any, when, while_loop
+from jaxnear._core.mesh import alike
 from jaxnear._core.node import Node, static
 from jaxnear._core.numerics import divide, epsilon, every, largest, norm
 from jaxnear._linalg.gsvd import gsvd
@@ -53,8 +54,24 @@ def least_squares(problem: Problem, request: Request) -> Outcome:
             fit = _TraceFit.of(plain)
     X = block._project(plain.zeros())
     X = X + fit(plain.A if isinstance(block, Entries | Eigenvector) else -plain.misfit(X))
-    X = X - fit(plain.misfit(X))
-    return _Fitted(problem.frozen(), fit, plain.A).outcome(X)
+    return _Fitted(problem.frozen(), fit, plain.A).outcome(_refined(X, fit, plain))
+
+
+def _refined(X: Array, fit: _Fit, problem: Problem) -> Array:
+    """Fit the residual, and again while the correction is not small beside X.
+
+    A fit can be off by ε κ² of its input, and a correction by ε κ of itself. So one is enough until κ nears 1/√ε.
+    """
+
+    def correct(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        X, _, count = state
+        step = fit(problem.misfit(X))
+        X, again = X - step, norm(step) > 0.01 * norm(X - step)
+        # The cancellation leaves rounding error outside the set, where no fit would remove it.
+        return when(again, lambda: problem.blocks[0]._project(X), X), again, count + 1
+
+    first = alike((X, jnp.asarray(True), jnp.zeros((), jnp.int32)), problem)
+    return while_loop(lambda state: state[1] & (state[2] < 10), correct, first)[0]
 
 
 class _MirroredFit(_Fit):

@@ -72,3 +72,16 @@ def test_product_with_one_side_of_the_equation_left_out():
     F, G, sides = draw(2, 5), draw(4, 2), {"B": draw(6, 5, rank=4), "C": draw(4, 6)}
     assert_optimal(draw(6, 6), jn.Product(F, None, draw(2, 4)), **sides)
     assert_optimal(draw(6, 4), jn.Product(None, G, draw(5, 2)), B=sides["B"])
+
+
+@pytest.mark.parametrize("small", [(1e-7, 0.5), (1e-4, 1e-3), (1e-6, 1e-6), (1e-10, 0.5), (1e-13, 0.5)])
+def test_small_singular_values_cost_a_symmetric_fit_no_accuracy(small):
+    """The first two pairs are within reach of the quick GSVD, and the others are not."""
+    draw = Draw(0)
+    U, V, W, Z = (np.linalg.qr(draw(8, 8))[0] for _ in range(4))
+    B, C = (U * np.r_[small, np.ones(6)]) @ V, (W * np.linspace(1, 2, 8)) @ Z
+    X = draw(8, 8)
+    A, X = B @ (X + X.T) @ C, X + X.T
+    for fit in (jn.nearest(A, jn.Symmetric(), B=B, C=C), jn.nearest(A.T, jn.Symmetric(), B=C.T, C=B.T)):
+        assert np.linalg.norm(B @ fit @ C - A) <= 1e-14 * np.linalg.norm(A)
+        assert np.linalg.norm(fit - X) <= 1e-14 / min(small) * np.linalg.norm(X)
