@@ -1,0 +1,36 @@
+"""What a released version pickled still loads and works.
+
+Each file in stored/ was written by the version that it is named after, with NumPy arrays for leaves. It holds
+the catalogue's problems with their solutions, and an optax state with its parameters.
+"""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxnear as jn
+import jaxnear.optax
+
+
+@pytest.fixture(
+    params=sorted(Path(__file__).with_name("stored").glob("*.pickle")), ids=lambda path: path.stem
+)
+def stored(request):
+    return pickle.loads(request.param.read_bytes())
+
+
+def test_a_stored_solution_is_still_the_answer_and_a_perfect_start(stored):
+    for A, constraint, sides, solution in stored["cases"]:
+        again = jn.solve(A, constraint, init=solution, **sides)
+        assert solution.converged and again.converged and again.steps <= 1, constraint
+        np.testing.assert_allclose(again.X, solution.X, atol=1e-8)
+
+
+def test_a_stored_optax_state_goes_on(stored):
+    parameters, state = stored["optax"]
+    project = jaxnear.optax.project({"W": jn.Correlation()})
+    updates, _ = project.update({"W": np.zeros_like(parameters["W"])}, state, parameters)
+    wanted = jn.nearest(parameters["W"], jn.Correlation())
+    np.testing.assert_allclose(parameters["W"] + updates["W"], wanted, atol=1e-8)
