@@ -10,7 +10,7 @@ from jaxnear._core.loop import when
 from jaxnear._core.numerics import epsilon, largest, norm, positive
 from jaxnear._linalg import lapack
 from jaxnear._linalg.products import adjoint, column_norms, set_diagonal, stored_adjoint, unfused
-from jaxnear._linalg.svd import orthogonalise, rank_tolerance, thin_svd
+from jaxnear._linalg.svd import orthogonalise, rank_tolerance, span_tolerance, thin_svd
 
 
 class Gsvd(NamedTuple):
@@ -50,7 +50,7 @@ def gsvd(B: Array | None, D: Array | None, *, rough: bool = False) -> Gsvd:
     else:
         W, cosine, sine = _cs_decomposition(upper, lower, kept)
     M = T @ W
-    noise = 2 * rank_tolerance(stack) * column_norms(M)
+    noise = span_tolerance(stack) * column_norms(M)
     beta, gamma = (jnp.where(x <= noise, 0, x) * size for x, size in zip((cosine, sine), sizes, strict=True))
     return Gsvd(M / lengths[:, None], (adjoint(W) @ T_inverse) * lengths, beta, gamma)
 

@@ -24,6 +24,15 @@ def rank_tolerance(M: Array) -> float:
     return (4 + math.sqrt(max(M.shape))) * epsilon(M)
 
 
+def span_tolerance(M: Array) -> float:
+    """Return the same for a length that was measured along computed singular vectors.
+
+    LAPACK stops once its off-diagonal is below about ε^⅞. That moves the values by little, but leaves the
+    vectors that far out: up to 50ε in float64.
+    """
+    return 2 * max(rank_tolerance(M), epsilon(M) ** 0.875)
+
+
 def thin_svd(M: Array) -> tuple[Array, Array, Array]:
     """Return U, s, V with M = U diag(s) Vᴴ."""
     rows, columns = M.shape

@@ -115,7 +115,7 @@ def douglas_rachford(
 
         refined, chained = state.refined, accepted & started & ~changed
         if refinement is not None:
-            refined = refinement.update(refined, frame, feet[0], accepted, jnp.max(errors))
+            refined = refinement.update(refined, frame, feet[0], penalties[0], jnp.max(errors))
             chained &= refined.done == state.refined.done
 
         # A first point that is far from the sets is a worse start than zero.

@@ -7,9 +7,11 @@ rounding of one residual.
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._core.loop import when
+from jaxnear._core.numerics import norm
 from jaxnear._linalg.products import hermitian_part
 from jaxnear._methods.frame import Frame
 from jaxnear._methods.problem import Problem
@@ -36,12 +38,15 @@ class Refinement(NamedTuple):
             return None
         return cls(problem.plain() if frame.ridge is None else problem, threshold)
 
-    def update(self, refined: Refined, frame: Frame, Y: Array, accepted: Array, optimality: Array) -> Refined:
+    def update(self, refined: Refined, frame: Frame, Y: Array, penalty: Array, optimality: Array) -> Refined:
         def linear_part() -> Array:
             point = frame.support(Y)
             misfit = self.problem.misfit(frame.coordinates.to_x(point))
             seen = frame.curvature * frame.analyse(point) - frame.pull(misfit)
-            return hermitian_part(seen) if frame.hermitian else seen
+            seen = hermitian_part(seen) if frame.hermitian else seen
+            # If X cancels to most of its digits, the residual is mostly rounding, and is no better guide.
+            shift = norm((seen - frame.seen) / (frame.curvature + penalty))
+            return jnp.where(shift <= self.threshold * norm(point), seen, frame.seen)
 
-        due = accepted & ~refined.done & (optimality <= self.threshold)
+        due = ~refined.done & (optimality <= self.threshold)
         return Refined(when(due, linear_part, refined.of(frame).seen), refined.done | due)

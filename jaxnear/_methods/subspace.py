@@ -60,7 +60,8 @@ def least_squares(problem: Problem, request: Request) -> Outcome:
 def _refined(X: Array, fit: _Fit, problem: Problem) -> Array:
     """Fit the residual, and again while the correction is not small beside X.
 
-    A fit can be off by ε κ² of its input, and a correction by ε κ of itself. So one is enough until κ nears 1/√ε.
+    A fit can be off by ε κ² of its input, and a correction by ε κ of itself. So one is enough until
+    κ nears 1/√ε.
     """
 
     def correct(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

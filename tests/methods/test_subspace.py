@@ -85,3 +85,23 @@ def test_small_singular_values_cost_a_symmetric_fit_no_accuracy(small):
     for fit in (jn.nearest(A, jn.Symmetric(), B=B, C=C), jn.nearest(A.T, jn.Symmetric(), B=C.T, C=B.T)):
         assert np.linalg.norm(B @ fit @ C - A) <= 1e-14 * np.linalg.norm(A)
         assert np.linalg.norm(fit - X) <= 1e-14 / min(small) * np.linalg.norm(X)
+
+
+@pytest.mark.parametrize("constraint", [jn.Symmetric(), jn.SkewSymmetric(), jn.PSD()], ids=repr)
+def test_a_null_direction_is_never_taken_for_a_weak_one(constraint):
+    """LAPACK's singular vectors can be 50ε out, which showed in one such problem in twenty."""
+    draw, n = Draw(0), 8
+    U, V, W, Z = (np.linalg.qr(draw(200, n, n))[0] for _ in range(4))
+    values = np.geomspace(1, 0.1, n)
+    A, B, C = draw(200, n, n), (U * values) @ V, (W * np.where(np.arange(n) < 6, values, 0)) @ Z
+    solution = jn.solve(A, constraint, B=B, C=C)
+    if isinstance(constraint, jn.PSD):  # there is no minimiser, but the transposed problem has its infimum
+        wanted = jn.solve(A.mT, constraint, B=C.mT, C=B.mT).residual
+    else:
+        basis = np.eye(n * n).reshape(-1, n, n)
+        basis = basis + basis.mT * (1 if isinstance(constraint, jn.Symmetric) else -1)
+        images = (B[:, None] @ basis @ C[:, None]).reshape(200, n * n, n * n).mT
+        targets = A.reshape(200, n * n, 1)
+        wanted = np.linalg.norm(images @ np.linalg.pinv(images, 1e-10) @ targets - targets, axis=(1, 2))
+        assert solution.converged.all()
+    np.testing.assert_allclose(solution.residual, wanted, rtol=1e-5)
