@@ -27,8 +27,9 @@ METHODS = [
     ("SymmetricEigenvector", "BC", {}),
     ("Product", "BC", {}),
     ("Trace", "BC", {}),
-    ("PSD", "BC", {}),
+    ("PSD", "BC", {"tol": 1e-6}),
     ("Correlation", "BC", {}),
+    ("Stochastic", "BC", {"tol": 1e-6}),
     ("Stochastic & Box", "BC", {"weights": 2.0, "ridge": 0.1}),
     ("DoublyStochastic", "B", {"method": "dykstra", "weights": 2.0}),
     ("Orthogonal", "B", {}),
@@ -36,9 +37,9 @@ METHODS = [
 
 
 def single_precision_program(names, given, options):
-    """Return a jitted value and gradient, and its float32 argument."""
+    """Return a jitted value and gradient, and its float32 argument. X is large enough to be sketched."""
     orthogonal = names == "Orthogonal"
-    A, constraint, sides = problem("PSD" if orthogonal else names, sides=given, p=14, q=14, m=16, n=16)
+    A, constraint, sides = problem("PSD" if orthogonal else names, sides=given, p=46, q=46, m=48, n=48)
     point = (A, jn.Orthogonal() if orthogonal else constraint, sides)
 
     def loss(point):

@@ -89,9 +89,8 @@ class Pattern:
         if self == Pattern() or (weights is None and not self.slope):
             return self.symmetrise(X)
         shape = (X.shape[0], X.shape[1])
-        if weights is None:
-            return self.symmetrise(self.spread(self.sums(X) / self.sizes(shape).astype(X.dtype), shape))
-        weights = jnp.broadcast_to(weights, shape)
+        # `sizes` would do without weights, but JAX 0.7 mistypes a constant in a tangent solve on a mesh.
+        weights = jnp.ones(shape, X.real.dtype) if weights is None else jnp.broadcast_to(weights, shape)
         X = X * weights
         if self.slope:
             X, weights = self.spread(self.sums(X), shape), self.spread(self.sums(weights), shape)
