@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -197,14 +198,20 @@ def large_matrix(options: Options) -> Table:
     )
 
 
+def _peak_memory() -> int:
+    """Return this process's peak in bytes. On Linux, `getrusage` would inherit that of its parent."""
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def _child(kind: str, subject: str) -> None:
     jax.config.update("jax_enable_x64", True)
     if kind == "matrix":
         A = scipy.io.loadmat(subject)["A"]
         elapsed, solution = once(lambda: jn.solve(A, jn.Correlation()))
         require(bool(solution.converged), f"{subject} did not converge")
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        print(len(A), elapsed, solution.steps, solution.residual, peak)
+        print(len(A), elapsed, solution.steps, solution.residual, _peak_memory())
         return
     A, B, C, _ = jax.block_until_ready(jax.device_put(instance(subject, "square", 64, 0)))
 
