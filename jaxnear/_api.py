@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnear._arguments import Arguments, dtypes, read, shapes, unreachable
@@ -88,7 +89,8 @@ def nearest(
     """
     arguments = read(A, constraint, B, C, weights, ridge, tol, max_steps, init)
     solution, converged = _run(arguments, method, callback, masked=True)
-    if not isinstance(solution.X, jax.core.Tracer) and not converged:
+    # On CPU, NumPy reads the flag in place, which is quicker than `bool` of the array.
+    if not isinstance(solution.X, jax.core.Tracer) and not np.asarray(converged):
         raise SolveError(explain(solution, arguments))
     return solution.X
 
