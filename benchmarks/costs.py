@@ -64,9 +64,9 @@ def overhead(options: Options) -> Table:
         call = functools.partial(function, constraint=jn.PSD() & jn.Trace(1))
         bare = jax.jit(lambda A, B, C, call=call: call(A, B=B, C=C)).lower(A, B, C)
         bare = bare.compile(QUICK_OPTIONS if can_compile_quickly() else None)  # as the call itself is
-        (whole, _), (compiled, _) = side_by_side(
-            functools.partial(call, A, B=B, C=C), functools.partial(bare, A, B, C)
-        )
+        # The difference is smaller than the machine's drift, so the two alternate call by call.
+        pair = functools.partial(call, A, B=B, C=C), functools.partial(bare, A, B, C)
+        whole, compiled = np.median([[once(run)[0] for run in pair] for _ in range(2000)], axis=0)
         added = max(whole - compiled, 0)
         rows.append(
             [
