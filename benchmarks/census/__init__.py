@@ -1,0 +1,10 @@
+"""A census of seeded problems, solved by jaxnear and judged by an independent oracle.
+
+Seed 0 is for development. Figures that are reported come from any other seed.
+"""
+
+from benchmarks.census.judging import Verdict
+from benchmarks.census.layouts import LAYOUTS
+from benchmarks.census.runner import Totals, regressions, run, single, totals
+
+__all__ = ["LAYOUTS", "Totals", "Verdict", "regressions", "run", "single", "totals"]

@@ -1,0 +1,97 @@
+"""The layouts. One fixes all that causes a compilation: the sets, the shapes, and the arguments given."""
+
+import fnmatch
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from benchmarks.census import planted
+from benchmarks.census.planted import Planter
+
+# Each of 13 families meets each of 4 variants once.
+FULL_COUNT = 52
+# The oracle needs seconds for a problem of about 500 coupled unknowns, so each family appears only once.
+LARGE_COUNT = 13
+
+
+class Layout(NamedTuple):
+    """X is p×q. B is m×p and C is q×n, and each is left out if its size is None."""
+
+    name: str
+    plant: Planter
+    p: int
+    q: int
+    m: int | None = None
+    n: int | None = None
+    weights: bool = False
+    ridge: bool = False
+    count: int = FULL_COUNT
+
+
+LAYOUTS = {
+    layout.name: layout
+    for layout in (
+        Layout("unconstrained", planted.unconstrained, 6, 1, m=200),
+        Layout("unconstrained_weights", planted.unconstrained, 5, 3, m=40, weights=True),
+        Layout("unconstrained_wide_ridge", planted.unconstrained, 30, 1, m=15, ridge=True),
+        Layout("unconstrained_two_sided", planted.unconstrained, 5, 4, m=12, n=10),
+        Layout("nonnegative", planted.nonnegative, 20, 1, m=60),
+        Layout("nonnegative_columns", planted.nonnegative, 8, 6, m=30),
+        Layout("nonnegative_wide", planted.nonnegative, 60, 1, m=32),
+        Layout("nonnegative_wide_ridge", planted.nonnegative, 40, 1, m=20, ridge=True),
+        Layout("nonnegative_weights", planted.nonnegative, 6, 3, m=40, weights=True),
+        Layout("nonnegative_weights_ridge", planted.nonnegative, 12, 1, m=40, weights=True, ridge=True),
+        Layout("nonnegative_150", planted.nonnegative, 150, 1, m=200),
+        Layout("nonnegative_two_sided", planted.nonnegative, 7, 6, m=12, n=12),
+        Layout("nonnegative_24x24", planted.nonnegative, 24, 24, m=30, n=30, count=LARGE_COUNT),
+        Layout("nonnegative_ball", planted.nonnegative_ball, 10, 1, m=30),
+        Layout("box", planted.box, 16, 1, m=40),
+        Layout("box_weights", planted.box, 8, 2, m=30, weights=True),
+        Layout("fixed_entries", planted.fixed_entries, 8, 3, m=24),
+        Layout("simplex", planted.simplex, 12, 1, m=50),
+        Layout("simplex_wide", planted.simplex, 30, 1, m=15),
+        Layout("simplex_weights", planted.simplex, 6, 4, m=30, weights=True),
+        Layout("markov", planted.markov, 6, 6, m=24),
+        Layout("markov_zeros", planted.markov_with_zeros, 6, 6, m=20),
+        Layout("markov_two_sided", planted.markov, 5, 5, m=10, n=10),
+        Layout("doubly_stochastic_plain", planted.doubly_stochastic, 8, 8),
+        Layout("doubly_stochastic", planted.doubly_stochastic, 6, 6, m=16),
+        Layout("doubly_stochastic_symmetric_plain", planted.symmetric_doubly_stochastic, 10, 10),
+        Layout("psd", planted.psd, 6, 6, m=18),
+        Layout("psd_two_sided", planted.psd, 5, 5, m=10, n=10),
+        Layout("psd_floor_plain", planted.psd_with_floor, 8, 8),
+        Layout("psd_floor_ridge", planted.psd_with_floor, 5, 5, m=15, ridge=True),
+        Layout("psd_weights", planted.psd, 7, 7, weights=True),
+        Layout("psd_toeplitz_plain", planted.psd_toeplitz, 12, 12),
+        Layout("psd_trace", planted.psd_trace, 5, 5, m=15),
+        Layout("covariance_plain", planted.covariance, 8, 8),
+        Layout("correlation_plain", planted.correlation, 8, 8),
+        Layout("correlation_30x30", planted.correlation, 30, 30, count=LARGE_COUNT),
+        Layout("correlation_floor_weights", planted.correlation_with_floor, 8, 8, weights=True),
+        Layout("correlation", planted.correlation, 5, 5, m=15),
+        Layout("correlation_block_plain", planted.correlation_with_block, 8, 8),
+        Layout("correlation_box_plain", planted.correlation_in_box, 7, 7),
+        Layout("ball", planted.ball, 12, 1, m=30),
+        Layout("symmetric", planted.symmetric, 6, 6, m=18),
+        Layout("skew_symmetric_two_sided", planted.skew_symmetric, 5, 5, m=10, n=10),
+        Layout("hermitian", planted.hermitian, 4, 4, m=12),
+        Layout("toeplitz", planted.toeplitz, 6, 6, m=12),
+        Layout("hankel_weights", planted.hankel, 6, 5, m=14, weights=True),
+        Layout("circulant_two_sided", planted.circulant, 6, 6, m=10, n=10),
+        Layout("product", planted.product, 6, 4, m=18),
+        Layout("trace", planted.trace, 5, 5, m=15),
+        Layout("eigenvector", planted.eigenvector, 5, 5, m=15),
+        Layout("rank", planted.rank_two, 6, 5, m=16),
+        Layout("eigenvalue", planted.eigenvalue, 4, 4, m=12),
+        Layout("orthogonal", planted.orthogonal, 4, 4, m=12),
+        Layout("projection", planted.projection, 5, 5, m=15),
+    )
+}
+
+
+def matching(patterns: Sequence[str] = ()) -> list[Layout]:
+    """Return the layouts whose names match any of the shell patterns, or all if there are none."""
+    for pattern in patterns:
+        if not fnmatch.filter(LAYOUTS, pattern):
+            raise ValueError(f"No layout matches {pattern!r}. The layouts are {', '.join(LAYOUTS)}.")
+    wanted = patterns or ["*"]
+    return [layout for name, layout in LAYOUTS.items() if any(fnmatch.fnmatch(name, p) for p in wanted)]

@@ -1,0 +1,96 @@
+"""How far a matrix is from each set, on that set's own scale."""
+
+import numpy as np
+from numpy.linalg import norm
+
+from benchmarks.census.problem import Problem, Set
+
+TINY = np.finfo(float).tiny
+
+
+def misses(problem: Problem, X: np.ndarray, least_size: float = 0.0) -> dict[str, float]:
+    """Return each set's relative violation.
+
+    A cone has no size, so it takes that of X, or `least_size` if that is larger.
+    """
+    return {s.name: float(np.max(_miss(problem, s, X, max(least_size, TINY)))) for s in problem.sets}
+
+
+def broken_promises(problem: Problem, X: np.ndarray) -> list[str]:
+    """Return the faults with no tolerance: a changed fixed entry, or a floor that Cholesky refutes."""
+    faults = []
+    for s in problem.sets:
+        if s.name == "FixedEntries" and (s.numbers["mask"] & (s.numbers["values"] != X)).any():
+            faults.append("a fixed entry is not exact")
+        if s.numbers.get("min_eigenvalue", 0) > 0:
+            try:
+                np.linalg.cholesky(X)
+            except np.linalg.LinAlgError:
+                faults.append("Cholesky fails")
+    return faults
+
+
+def _miss(problem: Problem, s: Set, X: np.ndarray, least_size: float) -> np.ndarray | float:
+    size, numbers = max(abs(X).max(), least_size), s.numbers
+    match s.name:
+        case "Unconstrained":
+            return 0.0
+        case "Nonnegative":
+            return np.maximum(-X, 0) / np.maximum(abs(X).max(0), least_size)
+        case "Projection":
+            return abs(X - np.triu(np.maximum(X, 0))) / size
+        case "Box":
+            return abs(X - np.clip(X, numbers["lower"], numbers["upper"])) / (
+                numbers["upper"] - numbers["lower"]
+            )
+        case "FixedEntries":
+            return numbers["mask"] * abs(X - numbers["values"]) / size
+        case "Stochastic":
+            return max(-X.min(), abs(X.sum(s.options["axis"]) - 1).max())
+        case "DoublyStochastic":
+            return max(-X.min(), abs(X.sum(0) - 1).max(), abs(X.sum(1) - 1).max())
+        case "PSD":
+            return _indefiniteness(X, numbers.get("min_eigenvalue", 0), _variances(problem, X, least_size))
+        case "Correlation":
+            indefiniteness = _indefiniteness(X, numbers.get("min_eigenvalue", 0), np.ones(len(X)))
+            return max(indefiniteness, abs(np.diag(X) - 1).max())
+        case "NormBall":
+            return max(norm(X) / numbers["radius"] - 1, 0)
+        case "Symmetric" | "Hermitian":
+            return abs(X - X.conj().T) / size
+        case "SkewSymmetric":
+            return abs(X + X.T) / size
+        case "Toeplitz":
+            return abs(X[1:, 1:] - X[:-1, :-1]) / size
+        case "Hankel":
+            return abs(X[1:, :-1] - X[:-1, 1:]) / size
+        case "Circulant":
+            return abs(X - np.roll(X, (1, 1), (0, 1))) / size
+        case "Product":
+            F, G, H = numbers["F"], numbers["G"], numbers["H"]
+            return norm(F @ X @ G - H) / max(norm(H), norm(abs(F) @ abs(X) @ abs(G)), TINY)
+        case "Trace":
+            return abs(np.trace(X) - numbers["value"]) / max(abs(numbers["value"]), abs(np.diag(X)).sum())
+        case "Eigenvector":
+            v = numbers["v"] / norm(numbers["v"])
+            return norm(X @ v - (v @ X @ v) * v) / size
+        case "Rank":
+            return np.linalg.svdvals(X)[s.options["r"]] / size
+        case "Eigenvalue":
+            return np.linalg.svdvals(X - numbers["value"] * np.eye(len(X)))[-1] / size
+        case "Orthogonal":
+            return abs(np.linalg.svdvals(X) - 1)
+    raise ValueError(f"The census cannot judge {s.name}.")
+
+
+def _variances(problem: Problem, X: np.ndarray, least_size: float) -> np.ndarray:
+    """Return the diagonal. Unless it is prescribed, an entry below the rounding of X counts as that."""
+    if any(s.name == "FixedEntries" for s in problem.sets):
+        return np.maximum(np.diag(X), TINY)
+    return np.maximum(np.diag(X), max(np.finfo(problem.dtype).eps * abs(X).max(), least_size))
+
+
+def _indefiniteness(X: np.ndarray, floor: float, variances: np.ndarray) -> float:
+    """Return the asymmetry or the most negative eigenvalue of X − floor·I, on the scale of correlations."""
+    R = (X - floor * np.eye(len(X))) / np.outer(np.sqrt(variances), np.sqrt(variances))
+    return max(abs(R - R.T).max(), -np.linalg.eigvalsh(R)[0])

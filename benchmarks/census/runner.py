@@ -1,0 +1,81 @@
+"""Running a slice of the census, and counting its verdicts."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from benchmarks.census import cache, solving
+from benchmarks.census.judging import Verdict, judge
+from benchmarks.census.layouts import LAYOUTS, Layout, matching
+from benchmarks.census.oracle.reference import Reference
+from benchmarks.census.sampling import draw
+
+DTYPES = ("float32", "float64")
+# A small problem that takes more steps than this keeps its whole batch waiting.
+MANY_STEPS = 1000
+
+
+class Totals(NamedTuple):
+    problems: int
+    solved: int  # by the oracle
+    wrong: int  # answers, not flagged
+    wrong_gradients: int  # finite, of converged answers
+    flagged: int  # where the oracle solves the problem
+    unrepresentable: int  # of the flagged, those whose optimum is wrong once rounded to the dtype
+    nan_gradients: int  # where the answer converged and the oracle has a well-conditioned gradient
+    slow: int  # more than MANY_STEPS
+    X_judged: int
+    gradients_judged: int
+
+
+def single(layout: str, dtype: str, seed: int, index: int) -> tuple[dict[str, Any], Reference]:
+    """Return one problem as keyword arguments for `jn.solve`, and the oracle's answer."""
+    problem = draw(LAYOUTS[layout], dtype, seed, index)
+    return solving.arguments(problem), cache.references([problem], f"{layout}-{dtype}-{seed}")[0]
+
+
+def run_layout(layout: Layout, dtype: str, seed: int = 0, count: int | None = None) -> list[Verdict]:
+    """Solve and judge the first `count` problems of a layout, by default as many as it names."""
+    problems = [draw(layout, dtype, seed, index) for index in range(count or layout.count)]
+    references = cache.references(problems, f"{layout.name}-{dtype}-{seed}")
+    cases = zip(problems, references, solving.answers(problems, references), strict=True)
+    return [judge(*case, layout.name, seed, index) for index, case in enumerate(cases)]
+
+
+def run(
+    patterns: Sequence[str] = (), dtypes: Sequence[str] = DTYPES, seed: int = 0, count: int | None = None
+) -> list[Verdict]:
+    """Solve and judge the layouts that match the shell patterns, by default all."""
+    return [
+        v for layout in matching(patterns) for dtype in dtypes for v in run_layout(layout, dtype, seed, count)
+    ]
+
+
+def totals(verdicts: Sequence[Verdict]) -> dict[str, Totals]:
+    """Return the counts for each dtype that occurs."""
+    groups = {dtype: [v for v in verdicts if v.dtype == dtype] for dtype in DTYPES}
+    return {
+        dtype: Totals(*map(sum, zip(*map(_tally, group), strict=True)))
+        for dtype, group in groups.items()
+        if group
+    }
+
+
+def regressions(verdicts: Iterable[Verdict], earlier: Iterable[Verdict]) -> list[Verdict]:
+    """Return the flagged answers that an earlier run got right."""
+    right = {(v.layout, v.dtype, v.seed, v.index) for v in earlier if v.right}
+    return [v for v in verdicts if not v.converged and (v.layout, v.dtype, v.seed, v.index) in right]
+
+
+def _tally(verdict: Verdict) -> Totals:
+    return Totals(
+        problems=1,
+        solved=verdict.oracle_failure is None,
+        wrong=verdict.wrong,
+        wrong_gradients=bool(verdict.gradient_faults),
+        flagged=verdict.flagged,
+        unrepresentable=verdict.flagged and not verdict.representable,
+        nan_gradients=verdict.gradient_nan,
+        slow=verdict.steps > MANY_STEPS,
+        X_judged=verdict.X_judged,
+        gradients_judged=verdict.gradient_judged,
+    )

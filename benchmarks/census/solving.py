@@ -1,0 +1,83 @@
+"""The census's only contact with jaxnear: one compiled, batched call for a layout and a dtype."""
+
+import contextlib
+import functools
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxnear as jn
+from benchmarks.census.judging import Answer
+from benchmarks.census.oracle.reference import Reference
+from benchmarks.census.problem import Problem, Set, narrowed
+
+
+def arguments(problem: Problem) -> dict[str, Any]:
+    """Return the keyword arguments of `jn.solve`, as NumPy arrays of the problem's dtype."""
+    arrays, numbers = _narrowed((problem.arrays, [s.numbers for s in problem.sets]), problem.dtype)
+    return {**arrays, "constraint": _constraint(problem.sets, numbers)}
+
+
+def answers(problems: list[Problem], references: list[Reference]) -> list[Answer]:
+    """Solve problems of one layout and dtype, and differentiate each reference's functional."""
+    sets, dtype = problems[0].sets, problems[0].dtype
+
+    def solve(arrays: dict, numbers: list[dict], H: jax.Array, G: jax.Array) -> tuple:
+        def functional(varied: dict) -> tuple[jax.Array, tuple]:
+            solution = jn.solve(constraint=_constraint(sets, numbers), **arrays | varied)
+            fit = arrays["B"] @ solution.X if "B" in arrays else solution.X
+            fit = fit @ arrays["C"] if "C" in arrays else fit
+            value = (jnp.vdot(H, solution.X) + jnp.vdot(G, fit)).real
+            return value, (solution.X, solution.status, solution.steps, solution.optimality)
+
+        return jax.grad(functional, has_aux=True)({name: arrays[name] for name in "AB" if name in arrays})
+
+    members = [
+        (problem.arrays, [s.numbers for s in problem.sets], reference.H, reference.G)
+        for problem, reference in zip(problems, references, strict=True)
+    ]
+    batch = _narrowed(jax.tree.map(lambda *leaves: np.stack(leaves), *members), dtype)
+    with _precision(dtype):
+        gradients, (X, status, steps, optimality) = jax.device_get(jax.jit(jax.vmap(solve))(*batch))
+    jax.clear_caches()
+    X, gradients = _narrowed((X, gradients), "float64")
+    return [
+        Answer(
+            *(X[i], jn.Status(int(status[i])).name, int(steps[i]), float(optimality[i])),
+            {name: gradient[i].conj() for name, gradient in gradients.items()},  # JAX gives the conjugate
+        )
+        for i in range(len(problems))
+    ]
+
+
+def _narrowed(tree: Any, dtype: str) -> Any:
+    return jax.tree.map(lambda array: narrowed(array, dtype), tree)
+
+
+def _nonnegative_triangle(X: jax.Array) -> jax.Array:
+    return jnp.triu(jnp.where(X >= 0, X, 0))
+
+
+def _constraint(sets: tuple[Set, ...], numbers: list[dict]) -> Any:
+    members = [
+        jn.Projection(_nonnegative_triangle)
+        if s.name == "Projection"
+        else getattr(jn, s.name)(**n, **s.options)
+        for s, n in zip(sets, numbers, strict=True)
+    ]
+    return functools.reduce(operator.and_, members)
+
+
+@contextlib.contextmanager
+def _precision(dtype: str) -> Iterator[None]:
+    """Set JAX up as a user of this dtype would have it."""
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", before)
