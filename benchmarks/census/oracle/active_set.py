@@ -35,13 +35,13 @@ class Face(NamedTuple):
 def minimise(M: np.ndarray, b: np.ndarray, region: Region, state: tuple | None = None) -> Optimum:
     """Minimise ‖M x − b‖ under the region's equations and bounds."""
     sizes = column_sizes(M)
-    M, E, lower, upper = M / sizes, region.E / sizes, region.lower * sizes, region.upper * sizes
+    M, lower, upper = M / sizes, region.lower * sizes, region.upper * sizes
     x, side = state or _start(M, b, region, sizes)
     # `side` is +1 for a variable held at its lower bound, −1 at its upper bound, and 0 if it is free.
     x, side = np.clip(x * sizes, lower, upper), side.copy()
     for _ in range(PIVOTS_PER_VARIABLE * len(x) + 1):
         x = np.where(side > 0, lower, np.where(side < 0, upper, x))
-        face = _face(M, E, side)
+        face = _face(M, region.E, sizes, side)
         coefficients = face.Vt.T @ (face.U.T @ (b - M @ x) / face.s)
         step = face.tangent @ coefficients
         moves = abs(step) > NEGLIGIBLE_STEP * (abs(face.tangent) @ abs(coefficients))
@@ -86,8 +86,8 @@ def _start(M: np.ndarray, b: np.ndarray, region: Region, sizes: np.ndarray) -> t
     return x / sizes, side
 
 
-def _face(M: np.ndarray, E: np.ndarray, side: np.ndarray) -> Face:
-    variables, Z = eliminate(E, np.flatnonzero(side == 0))
+def _face(M: np.ndarray, E: np.ndarray, sizes: np.ndarray, side: np.ndarray) -> Face:
+    variables, Z = eliminate(E, sizes, np.flatnonzero(side == 0))
     free = side[variables] == 0
     return Face(Z[:, free], *truncated_svd(M @ Z[:, free]), Z[:, ~free], variables[~free])
 

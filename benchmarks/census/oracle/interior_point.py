@@ -14,8 +14,6 @@ from benchmarks.census.oracle.cones import Orthant, Semidefinite
 from benchmarks.census.oracle.description import Region
 from benchmarks.census.oracle.optimum import Optimum, column_sizes, eliminate, truncated_svd
 
-# The final duality gap, relative to ‖fit‖·‖residual‖. Much lower, rounding would move the free directions.
-GAP = 1e-12
 # The method takes 15 to 40 steps where it works.
 MOST_STEPS = 100
 # The part of the way to the boundary that a step may go.
@@ -26,6 +24,8 @@ CENTRALITY = 1e-3
 KINK_MARGIN = 1e-2
 # Without a minimiser, X grows as a power of the gap, so the step to a zero gap adds a third or more.
 DIVERGENT_GROWTH = 0.05
+# A start far smaller than the minimiser stalls the method, which then tries larger ones.
+STARTING_FACTORS = (1, 1e3, 1e6)
 
 Cone = Orthant | Semidefinite
 
@@ -72,11 +72,20 @@ class NewtonSystem:
         return STEP_FRACTION / max(worst, STEP_FRACTION)
 
 
-def minimise(M: np.ndarray, b: np.ndarray, region: Region) -> Optimum:
-    """Minimise ‖M x − b‖ over a region with a floor on the eigenvalues."""
-    sizes, order = column_sizes(M), round(np.sqrt(len(region.origin)))
-    Z = eliminate(region.E / sizes, np.arange(len(sizes)))[1] / sizes[:, None]
-    start = _starting_diagonal(M, b, region, order)
+def minimise(M: np.ndarray, b: np.ndarray, region: Region, gap: float) -> Optimum:
+    """Minimise ‖M x − b‖ over a region with a floor, to a duality gap of gap·‖fit‖·‖residual‖."""
+    start, is_guess = _starting_diagonal(M, b, region)
+    for factor in STARTING_FACTORS if is_guess else (1,):
+        optimum = _minimise_from(M, b, region, factor * start, gap)
+        # If M has a null space, a large start would hide that X diverges.
+        if not optimum.failure or not optimum.unique:
+            break
+    return optimum
+
+
+def _minimise_from(M: np.ndarray, b: np.ndarray, region: Region, start: np.ndarray, gap: float) -> Optimum:
+    sizes, order = column_sizes(M), len(start)
+    Z = eliminate(region.E, sizes, np.arange(len(sizes)))[1] / sizes[:, None]
     # Every diagonal entry is fixed, or free, or shares a trace with the others.
     x0 = np.linalg.lstsq(region.basis, np.diag(start + region.floor).ravel() - region.origin)[0]
     if len(region.E):
@@ -85,15 +94,15 @@ def minimise(M: np.ndarray, b: np.ndarray, region: Region) -> Optimum:
     size = norm(M @ x0) + norm(M @ region.basis.T @ np.sqrt(np.outer(start, start)).ravel())
     cones = _cones(region, Z, x0, start, mu=size * (size + norm(b)) / order)
 
-    z, system, failure = _follow_path(reduced, Q.T @ (b - M @ x0), Q.T @ M @ x0, cones)
+    z, system, failure = _follow_path(reduced, Q.T @ (b - M @ x0), Q.T @ M @ x0, cones, gap)
     x = x0 + Z @ z
-    if failure:
-        return Optimum(x, failure=failure)
     unique = len(truncated_svd(reduced)[1]) == Z.shape[1]
+    if failure:
+        return Optimum(x, unique, failure=failure if unique else "no minimiser found")
     remaining = system.predictor()
     X, dX = region.origin + region.basis @ x, region.basis @ Z @ remaining.dx
     if not unique and norm(X + dX) > (1 + DIVERGENT_GROWTH) * norm(X):
-        return Optimum(x, failure="no minimiser")
+        return Optimum(x, failure="no minimiser found")
 
     def adjoint(h: np.ndarray, u: np.ndarray) -> np.ndarray:
         padded = np.r_[Q.T @ u, np.zeros(len(system.order) - len(reduced))]
@@ -105,14 +114,15 @@ def minimise(M: np.ndarray, b: np.ndarray, region: Region) -> Optimum:
     return Optimum(x, unique, adjoint if smooth else None, bias=2 * norm(dX))
 
 
-def _starting_diagonal(M: np.ndarray, b: np.ndarray, region: Region, order: int) -> np.ndarray:
-    """Return the diagonal of X − floor·I if it is known, and otherwise a guess at its size."""
+def _starting_diagonal(M: np.ndarray, b: np.ndarray, region: Region) -> tuple[np.ndarray, bool]:
+    """Return a diagonal for X − floor·I, and whether its size is only a guess."""
+    order = round(np.sqrt(len(region.origin)))
     identity = np.eye(order).ravel()
     if not region.basis[identity > 0].any():
-        return region.origin[identity > 0] - region.floor
+        return region.origin[identity > 0] - region.floor, False
     if len(region.E):
-        return np.full(order, region.f[0] / order)
-    return np.full(order, order * norm(b) / norm(M) + region.floor)
+        return np.full(order, region.f[0] / order), False
+    return np.full(order, order * norm(b) / norm(M) + region.floor), True
 
 
 def _cones(region: Region, Z: np.ndarray, x0: np.ndarray, start: np.ndarray, mu: float) -> list[Cone]:
@@ -127,7 +137,7 @@ def _cones(region: Region, Z: np.ndarray, x0: np.ndarray, start: np.ndarray, mu:
 
 
 def _follow_path(
-    M: np.ndarray, b: np.ndarray, offset: np.ndarray, cones: list[Cone]
+    M: np.ndarray, b: np.ndarray, offset: np.ndarray, cones: list[Cone], gap: float
 ) -> tuple[np.ndarray, NewtonSystem, str | None]:
     """Minimise ‖M z − b‖ over the cones, and end on the central path. The whole fit is offset + M z."""
     z, final_mu, length = np.zeros(M.shape[1]), None, 0.0
@@ -138,8 +148,8 @@ def _follow_path(
         products = np.concatenate([cone.values for cone in cones]) ** 2
         if final_mu and length == 1 and abs(products / final_mu - 1).max() < CENTRALITY:
             return z, system, None
-        fit_size = max(norm(offset + M @ z), np.sqrt(GAP) * data_size)
-        wanted_mu = GAP * fit_size * (norm(residual) + GAP * data_size) / len(products)
+        fit_size = max(norm(offset + M @ z), np.sqrt(gap) * data_size)
+        wanted_mu = gap * fit_size * (norm(residual) + gap * data_size) / len(products)
         predicted = system.predictor()
         reach = system.length(predicted)
         mu = products.mean() * max(1 - reach, 1 - STEP_FRACTION) ** 2

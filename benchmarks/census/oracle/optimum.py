@@ -40,16 +40,18 @@ def truncated_svd(G: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return U[:, kept], s[kept], Vt[kept]
 
 
-def eliminate(E: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def eliminate(E: np.ndarray, sizes: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Solve independent equations E x = 0 for some of the candidate variables.
 
-    Return the other variables, and for each a unit vector that moves it and keeps the equations.
+    Return the other variables, and for each a unit vector in the coordinates sizes·x that moves it and
+    keeps the equations. Sums are solved before scaling, where the arithmetic is exact and zeros stay zeros.
     """
     count, size = E.shape
     if not count:
         return np.arange(size), np.eye(size)
-    basic = candidates[scipy.linalg.qr(E[:, candidates], mode="r", pivoting=True)[1][:count]]
+    basic = candidates[scipy.linalg.qr((E / sizes)[:, candidates], mode="r", pivoting=True)[1][:count]]
     others = np.setdiff1d(np.arange(size), basic)
     Z = np.eye(size)[:, others]
     Z[basic] = -np.linalg.solve(E[:, basic], E[:, others])
+    Z *= sizes[:, None]
     return others, Z / np.linalg.norm(Z, axis=0)

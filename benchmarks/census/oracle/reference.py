@@ -20,6 +20,10 @@ SAMPLES = 2
 # A point counts as differentiable if no kink lies within this relative change of A. A solver that works to
 # its default tolerance cannot tell on which side of a nearer kink it is.
 KINK_DISTANCE = {"float32": 1e-5, "float64": 1e-9}
+# The interior-point method's relative duality gap. Much lower, rounding would move the free directions.
+GAP = 1e-12
+# The twin stops at another gap, which exposes whatever the barrier has decided in place of the data.
+TWIN_GAP = 4 * GAP
 
 Gradients = dict[str, np.ndarray]
 
@@ -61,10 +65,10 @@ def reference(problem: Problem, rng: Generator) -> Reference:
     if optimum.failure:
         return Reference(X, optimum.failure, False, X, np.inf, np.inf, H, G, {}, {})
 
-    def nearby(size: float, keep_rank: bool) -> Solved:
-        return _solve(_perturbed(rng, problem, size, keep_rank), described, optimum.state)
+    def nearby(size: float, keep_rank: bool, gap: float = GAP) -> Solved:
+        return _solve(_perturbed(rng, problem, size, keep_rank), described, optimum.state, gap)
 
-    twin = nearby(FEW * EPS, keep_rank=True)
+    twin = nearby(FEW * EPS, keep_rank=True, gap=TWIN_GAP)
     gradients = differentiate(H, G, ("A", "B") if optimum.unique and problem.B is not None else ("A",))
     samples = SAMPLES if optimum.unique or gradients else 0
     others = [nearby(FEW * np.finfo(problem.dtype).eps, not optimum.unique) for _ in range(samples)]
@@ -74,15 +78,15 @@ def reference(problem: Problem, rng: Generator) -> Reference:
         others += [
             _solve(replace(problem, A=problem.A + c), described, optimum.state) for c in (change, -change)
         ]
-    moved = [other.gradients(H, G, tuple(gradients)) for other in others]
+    moved = [other.gradients(H, G, tuple(gradients)) for other in (twin, *others)]
     movements = {name: max(norm(m.get(name, np.inf) - g) for m in moved) for name, g in gradients.items()}
     uncertainty = optimum.bias + norm(twin.X - X)
     return Reference(X, None, optimum.unique, twin.X, uncertainty, movement, H, G, gradients, movements)
 
 
-def _solve(problem: Problem, described: Region | None, state: Any) -> Solved:
+def _solve(problem: Problem, described: Region | None, state: Any, gap: float = GAP) -> Solved:
     if described is not None:
-        return _solve_convex(problem, described, state)
+        return _solve_convex(problem, described, state, gap)
     X, unique = nonconvex.minimiser(problem, problem.A, problem.B)
     return Solved(
         X,
@@ -91,11 +95,11 @@ def _solve(problem: Problem, described: Region | None, state: Any) -> Solved:
     )
 
 
-def _solve_convex(problem: Problem, described: Region, state: Any) -> Solved:
+def _solve_convex(problem: Problem, described: Region, state: Any, gap: float) -> Solved:
     M, b = least_squares(problem)
     M, b = M @ described.basis, b - M @ described.origin
     if described.floor is not None:
-        optimum = interior_point.minimise(M, b, described)
+        optimum = interior_point.minimise(M, b, described, gap)
     elif described.radius is not None:
         optimum = secular.minimise(M, b, described)
     else:
