@@ -13,6 +13,7 @@ from jaxnear._sets.base import Constraint, require_constraint, require_finite
 from jaxnear._solution import Solution
 
 ENABLE_X64 = 'call `jax.config.update("jax_enable_x64", True)` at start-up and pass float64 arrays'
+MOST_STEPS = 2**30  # steps are counted in 32 bits
 
 
 class Arguments(NamedTuple):
@@ -46,7 +47,7 @@ def read(
         require_finite("tol", tol, least=0)
     if max_steps is not None and not isinstance(max_steps, jax.Array):
         try:
-            max_steps = min(operator.index(max_steps), 2**30)
+            max_steps = min(operator.index(max_steps), MOST_STEPS)
         except TypeError:
             raise TypeError(f"max_steps must be an integer, not {max_steps!r}.") from None
         if max_steps < 1:

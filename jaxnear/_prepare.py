@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._arguments import Arguments, default_tolerance
+from jaxnear._arguments import MOST_STEPS, Arguments, default_tolerance
 from jaxnear._core.implicit import with_value
 from jaxnear._core.numerics import (
     binary_scale,
@@ -56,7 +56,9 @@ def clean_arguments(arguments: Arguments, dtype: jnp.dtype) -> tuple[Arguments, 
         A = jnp.where(weights == 0, 0, A)
     members = [member._cast(dtype) for member in constraint._members()]
     checks += [member._is_valid() for member in members]
-    max_steps = jnp.asarray(DEFAULT_MAX_STEPS if max_steps is None else max_steps).astype(jnp.int32)
+    max_steps = jnp.asarray(DEFAULT_MAX_STEPS if max_steps is None else max_steps)
+    within = jnp.abs(max_steps.astype(jnp.float32)) < MOST_STEPS
+    max_steps = jnp.where(within, max_steps.astype(jnp.int32), jnp.where(max_steps > 0, MOST_STEPS, 0))
     cleaned = Arguments(
         clean(A, dtype),
         clean(B, dtype),

@@ -89,6 +89,19 @@ def test_the_dtype_is_kept(given, expected):
     )
 
 
+@pytest.mark.parametrize("value", [3_000_000_000, -(2**40), 2**63 + 1, 10**30])
+def test_long_integers_keep_their_value(float32, value):
+    for A in ([[value, 1]], np.array([[value, 1]]), [jnp.ones(2), [value, 1]]):
+        np.testing.assert_allclose(jn.nearest(A, jn.Unconstrained())[-1], [float(value), 1], rtol=1e-7)
+    bound = np.array([[value]])
+    np.testing.assert_allclose(jn.nearest([[0]], jn.Box(bound, bound)), [[float(value)]], rtol=1e-7)
+    np.testing.assert_allclose(jn.nearest(bound, jn.Unconstrained(), B=bound), [[1]], rtol=1e-6)
+
+
+def test_a_long_limit_on_the_steps_does_not_wrap_around():
+    assert jn.solve(A3, jn.Correlation(), max_steps=jnp.asarray(2**32 + 1)).converged
+
+
 def test_lists_and_frames_are_read():
     pandas = pytest.importorskip("pandas")
     for A in (A3.tolist(), pandas.DataFrame(A3), A3.astype(">f8"), list(jnp.asarray(A3))):

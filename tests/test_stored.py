@@ -1,12 +1,14 @@
 """What a released version pickled still loads and works.
 
 Each file in stored/ was written by the version that it is named after, with NumPy arrays for leaves. It holds
-the catalogue's problems with their solutions, and an optax state with its parameters.
+the catalogue's problems with their solutions, and an optax state with its parameters. From 0.1.1 on it also
+holds each of those as a checkpoint would: as leaves, by their paths.
 """
 
 import pickle
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -34,3 +36,15 @@ def test_a_stored_optax_state_goes_on(stored):
     updates, _ = project.update({"W": np.zeros_like(parameters["W"])}, state, parameters)
     wanted = jn.nearest(parameters["W"], jn.Correlation())
     np.testing.assert_allclose(parameters["W"] + updates["W"], wanted, atol=1e-8)
+
+
+def test_a_checkpoint_fits_the_template_that_this_version_makes():
+    stored = pickle.loads((Path(__file__).with_name("stored") / "0.1.1.pickle").read_bytes())
+    templates = [
+        jax.eval_shape(lambda case=case: jn.solve(case[0], case[1], **case[2])) for case in stored["cases"]
+    ]
+    templates.append(jaxnear.optax.project({"W": jn.Correlation()}).init(stored["optax"][0]))
+    for template, checkpoint in zip(templates, stored["checkpoints"], strict=True):
+        wanted = {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(template)}
+        layouts = [{key: (x.shape, x.dtype) for key, x in tree.items()} for tree in (wanted, checkpoint)]
+        assert layouts[0] == layouts[1]

@@ -19,17 +19,30 @@ def as_array(name: str, value: Any) -> Any:
     if hasattr(value, "todense"):
         raise TypeError(f"{name} is a sparse matrix, and jaxnear is dense. Pass `{name}.todense()`.")
     if isinstance(value, list | tuple) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
-        return jnp.asarray(value)
+        return jnp.asarray(jax.tree.map(lambda x: as_array(name, x), value))
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array, with rows of equal length.") from error
+    if _has_long_integers(array):
+        return array.astype(np.float64)
     if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(
             f"{name} must hold numbers, but is a {type(value).__name__} of dtype {array.dtype}. "
             f"Convert it with `np.asarray({name}, dtype=float)`."
         )
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def _has_long_integers(array: np.ndarray) -> bool:
+    """Return whether there are integers that JAX would wrap around, or that NumPy has no dtype for."""
+    if array.size == 0 or array.dtype.kind not in "iuO":
+        return False
+    if array.dtype.kind == "O":
+        numbers = all(isinstance(x, int | float) for x in array.flat)
+        return numbers and any(isinstance(x, int) and abs(x) >= 2**63 for x in array.flat)
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("=")))
+    return limits.bits < 8 * array.itemsize and not limits.min <= array.min() <= array.max() <= limits.max
 
 
 def as_parameter(name: str, value: Any, *, real: bool = False, scalar: bool = False) -> Any:
