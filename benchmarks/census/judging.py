@@ -166,9 +166,15 @@ def _faults(problem: Problem, reference: Reference, X: np.ndarray, judge_X: bool
 
 
 def _gradient_errors(problem: Problem, reference: Reference, answer: Answer) -> dict[str, float]:
-    """Return the relative error of each gradient that exists and is well conditioned."""
+    """Return the relative error of each gradient that exists and is well conditioned.
+
+    At a vertex the gradient is zero. The error is then relative to the size that it would have without the
+    sets, if B and C were perfectly conditioned.
+    """
     in_A = norm(reference.G) + norm(reference.H) * problem.W.max() / problem.gain
-    natural = {"A": in_A, "B": in_A * norm(reference.X @ problem.right)}
+    # A change in B acts through the fit, and through the residual.
+    through_residual = float(problem.residuals(reference.X)[0]) * norm(problem.right, 2) / problem.gain
+    natural = {"A": in_A, "B": in_A * (norm(reference.X @ problem.right) + through_residual)}
     errors = {}
     for name, gradient in reference.gradients.items():
         size = norm(gradient) if norm(gradient) > ZERO * natural[name] else natural[name]

@@ -61,13 +61,14 @@ def minimise(M: np.ndarray, b: np.ndarray, region: Region, state: tuple | None =
     x = np.clip(x + face.tangent @ (face.Vt.T @ (face.U.T @ (b - M @ x) / face.s)), lower, upper)
     # Any other minimiser differs along the face, or through a bound whose multiplier is zero.
     loose = np.c_[face.tangent, face.exits[:, gains >= -rounding]]
-    rank = len(face.s) if loose.shape == face.tangent.shape else len(truncated_svd(M @ loose)[1])
+    degenerate = loose.shape != face.tangent.shape
+    rank = len(truncated_svd(M @ loose)[1] if degenerate else face.s)
 
     def adjoint(h: np.ndarray, u: np.ndarray) -> np.ndarray:
         image = face.Vt @ (face.tangent.T @ (h / sizes)) / face.s + face.U.T @ u
         return face.tangent @ (face.Vt.T @ (image / face.s)) / sizes
 
-    return Optimum(x / sizes, rank == loose.shape[1], adjoint, state=(x / sizes, side))
+    return Optimum(x / sizes, rank == loose.shape[1], adjoint, state=(x / sizes, side), degenerate=degenerate)
 
 
 def _start(M: np.ndarray, b: np.ndarray, region: Region, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,8 @@ class Optimum(NamedTuple):
 
     `adjoint(h, u)` returns the v for which M v is the gradient in b of h·x + u·M x, and is None at a known
     kink. `unique` is True only where uniqueness is proved. `bias` estimates the method's own error in x, and
-    `state` lets a nearby problem start from this one.
+    `state` lets a nearby problem start from this one. `degenerate` says that a bound holds with a zero
+    multiplier.
     """
 
     x: np.ndarray
@@ -25,6 +26,7 @@ class Optimum(NamedTuple):
     failure: str | None = None
     bias: float = 0.0
     state: Any = None
+    degenerate: bool = False
 
 
 def column_sizes(M: np.ndarray) -> np.ndarray:

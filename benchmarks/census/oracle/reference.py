@@ -69,7 +69,9 @@ def reference(problem: Problem, rng: Generator) -> Reference:
         return _solve(_perturbed(rng, problem, size, keep_rank), described, optimum.state, gap)
 
     twin = nearby(FEW * EPS, keep_rank=True, gap=TWIN_GAP)
-    gradients = differentiate(H, G, ("A", "B") if optimum.unique and problem.B is not None else ("A",))
+    # A zero column of B can put a kink in B that no change of A, and no relative change of B, reveals.
+    smooth_in_B = problem.B is not None and optimum.unique and not optimum.degenerate
+    gradients = differentiate(H, G, ("A", "B") if smooth_in_B else ("A",))
     samples = SAMPLES if optimum.unique or gradients else 0
     others = [nearby(FEW * np.finfo(problem.dtype).eps, not optimum.unique) for _ in range(samples)]
     movement = max((norm(other.X - X) for other in others), default=np.inf)

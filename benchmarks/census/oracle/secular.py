@@ -49,4 +49,4 @@ def minimise(M: np.ndarray, b: np.ndarray, region: Region) -> Optimum:
         v, normal = latest.adjoint(h, np.r_[u, zeros]), latest.adjoint(x, np.r_[0 * u, zeros])
         return v - normal * (x @ v) / (x @ normal)
 
-    return Optimum(x, latest.unique, adjoint, bias=abs(norm(latest.x) - region.radius))
+    return latest._replace(x=x, adjoint=adjoint, bias=abs(norm(latest.x) - region.radius), state=None)
