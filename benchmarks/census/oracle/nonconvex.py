@@ -13,12 +13,15 @@ DIFFERENCE_STEPS = (1e-6, 1e-7)
 DIFFERENCE_AGREEMENT = 3e-4
 
 
-def minimiser(problem: Problem, A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return X, and whether it is unique, for stacks of A and B near the problem's own."""
+def minimiser(problem: Problem, A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return X, whether it is unique, and the relative gap between kept and dropped singular values.
+
+    A and B may be stacks of matrices near the problem's own.
+    """
     (s,) = problem.sets
     if s.name == "Orthogonal":
         U, values, Vt = np.linalg.svd(B.mT @ A)
-        return U @ Vt, values[..., -1] > RANK_CUTOFF * values[..., 0]
+        return U @ Vt, values[..., -1] > RANK_CUTOFF * values[..., 0], np.array(np.inf)
     p, sizes = problem.shape[0], column_sizes(problem.left)
     rank = s.options["r"] if s.name == "Rank" else p - 1
     shift = s.numbers.get("value", 0.0) * np.eye(*problem.shape)
@@ -28,12 +31,15 @@ def minimiser(problem: Problem, A: np.ndarray, B: np.ndarray) -> tuple[np.ndarra
     U, values, Vt = np.linalg.svd(seen * (Q.mT @ (A - B @ shift)), full_matrices=False)
     truncated = U[..., :rank] * values[..., None, :rank] @ Vt[..., :rank, :]
     X = shift + Pt.mT @ (seen * truncated / np.where(seen, gains[..., None], 1)) / sizes[:, None]
-    separated = values[..., rank - 1] - values[..., rank] > RANK_CUTOFF * values[..., 0]
-    return X, seen.all((-2, -1)) & separated
+    gap = (values[..., rank - 1] - values[..., rank]) / values[..., 0]
+    return X, seen.all((-2, -1)) & (gap > RANK_CUTOFF), gap
 
 
 def gradients(problem: Problem, H: np.ndarray, names: tuple[str, ...]) -> dict[str, np.ndarray]:
     """Return those gradients of ⟨H, X⟩ in the named arguments on which two step sizes agree."""
+    # Steps that dwarf the gap see a kink that looks the same at every scale, and would agree on it.
+    if minimiser(problem, problem.A, problem.B)[2] < max(DIFFERENCE_STEPS):
+        return {}
     found = {}
     for name in names:
         coarse, fine = (_differences(problem, H, name, step) for step in DIFFERENCE_STEPS)

@@ -89,7 +89,7 @@ def reference(problem: Problem, rng: Generator) -> Reference:
 def _solve(problem: Problem, described: Region | None, state: Any, gap: float = GAP) -> Solved:
     if described is not None:
         return _solve_convex(problem, described, state, gap)
-    X, unique = nonconvex.minimiser(problem, problem.A, problem.B)
+    X, unique, _ = nonconvex.minimiser(problem, problem.A, problem.B)
     return Solved(
         X,
         Optimum(X.ravel(), bool(unique)),
