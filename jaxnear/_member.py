@@ -6,46 +6,50 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._arguments import Arguments, default_tolerance, dtypes
-from jaxnear._core.implicit import flagged, implicit, nan_unless, with_value
-from jaxnear._core.loop import Callback, Limits, Progress
+from jaxnear._core.implicit import flagged, implicit, is_differentiated, nan_unless, with_value
+from jaxnear._core.loop import Callback, Limits
 from jaxnear._core.mesh import alike
 from jaxnear._core.numerics import (
     divide,
-    epsilon,
     inner,
     norm,
     real_dtype,
 )
 from jaxnear._core.rules import directional, tangent_rule
 from jaxnear._linalg.pattern import Shape
-from jaxnear._linalg.products import column_norms, sandwich, transposed, unfused
+from jaxnear._linalg.products import unfused
 from jaxnear._methods.choice import choose
-from jaxnear._methods.problem import Outcome, Problem, Request
+from jaxnear._methods.problem import Outcome, Request
 from jaxnear._prepare import clean_arguments, normalise, warm_start
-from jaxnear._sets.blocks import round_into
+from jaxnear._problem import Problem
 from jaxnear._solution import Solution, Status
-
-_MOST_BLUR = 3e-3  # of B X C, by the rounding of X. Gaussian B and C in float32 stay well below it.
+from jaxnear._verifier.verdict import verify_projection
 
 
 def solve_member(arguments: Arguments, shape: Shape, method: str, callback: Callback | None) -> Solution:
     result, dtype = dtypes(arguments)
     inputs = arguments._replace(init=None, tol=None, max_steps=None)
-    refine_at = None if arguments.tol is None else default_tolerance(dtype)
+    has_tol = arguments.tol is not None
     arguments, valid = clean_arguments(arguments, dtype)
     problem, units, empty = normalise(arguments, shape)
     valid &= jnp.isfinite(units.X)
     limits = Limits(arguments.tol, jnp.where(valid & ~empty, arguments.max_steps, 0), callback)
     limits = alike(lax.stop_gradient(limits), problem.frozen())
-    request = Request(limits, warm_start(arguments.init, units.X, dtype), refine_at)
+    request = Request(
+        limits,
+        warm_start(arguments.init, units.X, dtype),
+        default_tolerance(dtype),
+        has_tol,
+        is_differentiated(problem),
+    )
     X, residual, outcome = _solve(problem, method, request)
 
-    steps, optimality, hopeless = lax.stop_gradient(
-        outcome.progress or Progress(0, jnp.zeros_like(limits.tol))
-    )
-    blur = _rounding_in_fit(*lax.stop_gradient((problem, X, outcome.X)))
-    finished = (optimality <= limits.tol) & (blur <= _MOST_BLUR)
-    optimality = jnp.where(blur > _MOST_BLUR, jnp.maximum(optimality, blur), optimality)
+    verdict, progress = lax.stop_gradient((outcome.verdict, outcome.progress))
+    steps, hopeless, finished, optimality = 0, False, verdict.is_right, verdict.optimality
+    if progress is not None:
+        steps, hopeless, arrived = progress.steps, progress.hopeless, progress.has_arrived(limits.tol)
+        finished &= arrived
+        optimality = jnp.where(arrived, optimality, jnp.maximum(optimality, progress.optimality))
     X, residual = (units.X * X).astype(result), (units.X * residual * units.gain).astype(real_dtype(result))
 
     status = jnp.where(finished, Status.CONVERGED.value, Status.MAX_STEPS.value)
@@ -67,30 +71,21 @@ def _solve(problem: Problem, method: str, request: Request) -> tuple[Array, Arra
         posed = problem._replace(A=problem.zeros(), B=None, C=None, weights=None, ridge=None)
     elif problem.ridge is not None and problem.sides == 0 and problem.weights is None:
         posed = problem._replace(A=problem.A / (1 + problem.ridge), ridge=None)
-    outcome = Outcome(posed.zeros()) if 0 in posed.shape else choose(posed, method)(posed, request)
+    if 0 in posed.shape:
+        outcome = Outcome(verify_projection(posed._replace(blocks=()), posed.zeros()), posed.zeros())
+    else:
+        outcome = choose(posed, method)(posed, request)
 
     X, root = outcome.X, outcome.root
     if outcome.system is not None:
         root = implicit(outcome.system, root, posed)
         X = outcome.system.matrix(root, posed)
-    X = with_value(X, round_into(*lax.stop_gradient((posed.blocks, outcome.X))))
+    assert X is not None
+    X = with_value(X, outcome.verdict.X)
     residual = norm(unfused(problem.misfit(X)))
     if outcome.system is not None and posed is problem and problem.ridge is None:
         residual = _envelope(lax.stop_gradient(residual), outcome.system, root, problem)
     return X, residual, outcome
-
-
-def _rounding_in_fit(problem: Problem, X: Array, unrounded: Array) -> Array:
-    """Estimate how far rounding X, to its dtype and into its set, moves B X C, relative to the data.
-
-    If B and C are so ill-conditioned that X must cancel to more digits than the dtype has, even a direct
-    method cannot deliver it.
-    """
-    left, right = (None if M is None else column_norms(M) for M in (problem.B, transposed(problem.C)))
-    if left is None and right is None:
-        return jnp.zeros((), X.real.dtype)
-    error = epsilon(X) * jnp.abs(X) + jnp.abs(X - unrounded)
-    return norm(sandwich(left, error, right)) / jnp.maximum(norm(problem.A), 1)
 
 
 @tangent_rule

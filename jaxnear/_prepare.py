@@ -18,7 +18,8 @@ from jaxnear._core.numerics import (
     real_dtype,
 )
 from jaxnear._linalg.pattern import Shape
-from jaxnear._methods.problem import Memory, Problem, Start
+from jaxnear._methods.problem import Memory, Start
+from jaxnear._problem import Problem
 from jaxnear._sets.blocks import fuse
 from jaxnear._solution import Solution
 

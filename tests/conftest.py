@@ -4,9 +4,10 @@ import importlib.metadata
 import os
 
 # Set before JAX loads. The suite is mostly compilation, so that is made as quick as this jaxlib allows.
-FLAGS = ["--xla_backend_optimization_level=0"]
+FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+    FLAGS.append("--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops")
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

@@ -60,7 +60,7 @@ def _linear_solve(operator: Callable[[Tree], Tree], rhs: Tree, solve: Callable[[
     def flat(function: Callable[[Tree], Tree]) -> Callable[[Array], Array]:
         return lambda x: ravel_pytree(function(unravel(x)))[0]
 
-    inverse = flat(solve)
+    inverse = jax.jit(flat(solve))  # so that its two uses share one trace
     return unravel(
         lax.custom_linear_solve(
             flat(operator), vector, lambda _, b: inverse(b), lambda _, b: inverse(b.conj()).conj()
@@ -76,6 +76,21 @@ def with_value(x: Array, value: Array) -> Array:
 @tangent_rule
 def _borrowed(value: Array, context: Any, tangents: Any) -> Array:
     return dense(tangents[0], value)
+
+
+@jax.custom_jvp
+def _differentiation_flag(data: Any) -> Array:
+    return jnp.zeros((), jnp.float32)
+
+
+_differentiation_flag.defjvp(
+    lambda *_: (jnp.ones((), jnp.float32), jnp.zeros((), jnp.float32)), symbolic_zeros=True
+)
+
+
+def is_differentiated(data: Any) -> Array:
+    """Return whether a derivative in `data` is being taken, so that a solve can prepare for it."""
+    return lax.stop_gradient(_differentiation_flag(data)) > 0
 
 
 def flagged(x: Array, trusted: Array, inputs: Any) -> Array:

@@ -20,29 +20,44 @@ class Limits(Node):
     tol: Array
     max_steps: Array
     callback: Callback | None = static(default=None)
+    taken: Array | int = 0  # steps before this loop, which the callback counts too
 
 
 class Progress(NamedTuple):
-    """How far an iteration has come. `hopeless` ends it early, with proof that there is no solution."""
+    """How far an iteration has come.
+
+    It ends early if it is `hopeless`, with proof that there is no solution, or `stalled` by rounding.
+    """
 
     steps: Any
     optimality: Any
     hopeless: Any = False
+    stalled: Any = False
+
+    @classmethod
+    def first(cls, like: Array) -> "Progress":
+        no = jnp.asarray(False)
+        return cls(jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, like.real.dtype), no, no)
+
+    def has_arrived(self, tol: Array) -> Array:
+        """Return whether the tolerance is met, or the precision allows no more. `tol=0` asks to go on."""
+        return (self.optimality <= tol) | (self.stalled & (tol > 0))
 
 
 def iterate(
     advance: Callable[[Tree, Array], tuple[Tree, Progress]], state: Tree, progress: Progress, limits: Limits
 ) -> tuple[Tree, Progress]:
-    """Repeat `advance(state, steps)` until the tolerance is met, the steps run out or all hope is lost."""
+    """Repeat `advance(state, steps)` until it has arrived, the steps run out or all hope is lost."""
 
     def unfinished(carry: tuple[Tree, Progress]) -> Array:
-        steps, optimality, hopeless = carry[1]
-        return (optimality > limits.tol) & (steps < limits.max_steps) & ~hopeless
+        progress = carry[1]
+        ended = progress.has_arrived(limits.tol) | progress.hopeless | jnp.isnan(progress.optimality)
+        return (progress.steps < limits.max_steps) & ~ended
 
     def body(carry: tuple[Tree, Progress]) -> tuple[Tree, Progress]:
         state, progress = advance(carry[0], carry[1].steps)
         if limits.callback is not None:
-            report(limits.callback, progress, unfinished(carry))
+            report(limits.callback, progress._replace(steps=limits.taken + progress.steps), unfinished(carry))
         return state, progress
 
     progress = progress._replace(steps=jnp.asarray(progress.steps, jnp.int32))

@@ -51,6 +51,12 @@ def alike(tree: Tree, *others: Any) -> Tree:
     return jax.tree.map(lambda leaf: jnp.where(anchor, leaf, leaf), tree)
 
 
+def is_sharded(tree: Any) -> bool:
+    """Return whether some leaf may be spread over devices. Inside `shard_map` none is."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
+    return any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
+
+
 def map_on_mesh(function: Callable[..., Tree], arguments: Sequence[Any], rank: int) -> Tree:
     """Call a function that maps over `rank` leading axes of its arguments.
 

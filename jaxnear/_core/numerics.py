@@ -81,7 +81,11 @@ def largest(x: Any) -> Array:
 
 def binary_scale(x: Any) -> Array:
     """Return the power of two at or below the largest magnitude, or 1 for zero. Dividing by it is exact."""
-    size = largest(lax.stop_gradient(x))
+    return binary_floor(largest(lax.stop_gradient(x)))
+
+
+def binary_floor(size: Array) -> Array:
+    """Return the same for each entry of a nonnegative array."""
     info = jnp.finfo(size.dtype)
     bits = lax.bitcast_convert_type(size, jnp.dtype(f"int{info.bits}"))
     power = lax.bitcast_convert_type(bits & -(1 << info.nmant), size.dtype)

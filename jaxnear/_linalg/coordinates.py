@@ -44,6 +44,10 @@ class Scaling(Node):
         """Turn a gradient in X into a gradient in Y."""
         return self.to_x(gradient)
 
+    def push(self, gradient: Array) -> Array:
+        """Undo `pull`."""
+        return self.to_y(gradient)
+
 
 class Congruence(Node):
     """X = M Y Mᴴ."""
@@ -59,6 +63,9 @@ class Congruence(Node):
 
     def pull(self, gradient: Array) -> Array:
         return sandwich_adjoint(self.M, gradient, adjoint(self.M))
+
+    def push(self, gradient: Array) -> Array:
+        return sandwich_adjoint(self.inverse, gradient, adjoint(self.inverse))
 
 
 Coordinates = Scaling | Congruence

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._core.loop import when
-from jaxnear._core.numerics import epsilon, largest, norm, positive
+from jaxnear._core.numerics import epsilon, norm, positive
 from jaxnear._linalg import lapack
 from jaxnear._linalg.products import adjoint, column_norms, set_diagonal, stored_adjoint, unfused
-from jaxnear._linalg.svd import orthogonalise, rank_tolerance, span_tolerance, thin_svd
+from jaxnear._linalg.svd import graded_svd, orthogonalise, span_tolerance, thin_svd
 
 
 class Gsvd(NamedTuple):
@@ -31,15 +31,14 @@ def gsvd(B: Array | None, D: Array | None, *, rough: bool = False) -> Gsvd:
     if B is None or D is None:
         given = D if B is None else B
         assert given is not None
-        s, V = _right_singular_vectors(given)
-        s, ones = jnp.where(s <= rank_tolerance(given) * largest(s), 0, s), jnp.ones_like(s)
+        _, s, V = graded_svd(_not_wide(given))
+        ones = jnp.ones_like(s)
         return Gsvd(V, adjoint(V), *((ones, s) if B is None else (s, ones)))
 
     sizes = [positive(norm(side)) for side in (B, D)]
     stack = jnp.concatenate([B / sizes[0], D / sizes[1]])
     lengths = positive(column_norms(stack))
-    n = stack.shape[1]
-    stack = jnp.pad(stack / lengths, ((0, max(n - len(stack), 0)), (0, 0)))
+    stack = _not_wide(stack / lengths)
     Q, T, T_inverse, kept = orthogonalise(stack)
     upper, lower = Q[: len(B)], Q[len(B) :]
     if rough:  # an eigenbasis of upperᴴ upper serves both blocks, unless a length is lost in its square
@@ -80,5 +79,9 @@ def _with_lengths(W: Array, upper: Array, lower: Array) -> tuple[Array, Array, A
 
 def _right_singular_vectors(M: Array) -> tuple[Array, Array]:
     """Return s and a square V, padding a wide M with zero rows."""
+    return thin_svd(_not_wide(M))[1:]
+
+
+def _not_wide(M: Array) -> Array:
     rows, columns = M.shape
-    return thin_svd(jnp.pad(M, ((0, max(columns - rows, 0)), (0, 0))))[1:]
+    return jnp.pad(M, ((0, max(columns - rows, 0)), (0, 0)))

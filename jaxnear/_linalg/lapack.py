@@ -16,6 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnear._core.mesh import is_sharded
+
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _CAN_HANG = (0, 10) <= jax.__version_info__ < (0, 12) and _CORES <= 8
 _INLINE_WORK = 4000  # in units of n³. jaxlib spreads a call from 200,000 operations
@@ -50,9 +52,9 @@ def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @guarded.def_vmap
     def _(size: int, batched: Any, *arrays: Array) -> Any:
-        axes, mesh = [0 if flag else None for flag in batched], jax.typeof(arrays[0]).sharding.mesh
+        axes = [0 if flag else None for flag in batched]
         # One matrix with many right sides makes a single call, and cutting would undo a sharding.
-        if not batched[0] or mesh.auto_axes or mesh.explicit_axes:
+        if not batched[0] or is_sharded(arrays[0]):
             result = jax.vmap(function, axes)(*arrays)
         else:
             result = guarded(*jax.vmap(lambda *arrays: arrays, axes)(*arrays))

@@ -76,6 +76,12 @@ def column_norms(M: Array) -> Array:
     return jnp.sqrt(jnp.sum(square(M), axis=0))
 
 
+def safe_column_norms(M: Array) -> Array:
+    """Return the same for columns so small that their squares would underflow."""
+    units = jnp.max(jnp.abs(M), axis=0, initial=jnp.finfo(M.dtype).tiny)
+    return units * column_norms(M / units)
+
+
 def sandwich(L: Array | None, X: Array, R: Array | None) -> Array:
     """Return L X R, multiplied in the cheaper order."""
     if L is not None and R is not None and L.ndim == R.ndim == 2:

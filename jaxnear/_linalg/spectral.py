@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._core.implicit import System, implicit, with_value
+from jaxnear._core.loop import when
 from jaxnear._core.numerics import binary_scale, divide, epsilon
 from jaxnear._linalg import lapack
-from jaxnear._linalg.products import add_diagonal, adjoint, diagonal, hermitian_part, stored_adjoint
+from jaxnear._linalg.products import add_diagonal, adjoint, diagonal, hermitian_part, sandwich, stored_adjoint
 from jaxnear._linalg.simplex import Slice
 from jaxnear._linalg.svd import thin_svd
 
@@ -41,6 +42,10 @@ class Spectrum(NamedTuple):
     def positive_part(self) -> Array:
         return (self.V * jnp.maximum(self.values, 0)) @ adjoint(self.V)
 
+    def stretched(self, factor: Array) -> "Spectrum":
+        """Return that of the matrix with the same positive part, and `factor` times the negative one."""
+        return self._replace(values=jnp.where(self.kept, 1, factor) * self.values)
+
     def slopes(self) -> Array:
         """Return the divided differences of max(λ, 0): its derivative acts by them in the eigenbasis."""
         size = jnp.abs(self.values)
@@ -54,9 +59,10 @@ class Spectrum(NamedTuple):
         return lambda E: V @ (slopes * hermitian_part(Vh @ E @ V)) @ Vh
 
 
-def positive_part(S: Array, trace: Array | None = None) -> Array:
+def positive_part(S: Array, trace: Array | None = None, spectrum: Spectrum | None = None) -> Array:
     """Project onto the positive semidefinite matrices, or onto those of a given trace."""
-    spectrum = Spectrum.of(*lax.stop_gradient((S, trace)))
+    if spectrum is None:
+        spectrum = Spectrum.of(*lax.stop_gradient((S, trace)))
     V, values, kept, _ = spectrum
     # The shift is left out of the value of M, which changes no derivative: the map ignores multiples of I.
     M = with_value(adjoint(V) @ hermitian_part(S) @ V, _diagonal_matrix(values, S))
@@ -83,12 +89,22 @@ def truncate(G: Array, rank: int) -> Array:
     return unit * with_value(columns @ projector @ adjoint(V), value)
 
 
-def polar_factor(G: Array) -> Array:
-    """Return the nearest matrix with orthonormal columns, or rows if G is wide."""
-    if G.shape[0] < G.shape[1]:
-        return polar_factor(G.T).T
-    U, s, V = thin_svd(lax.stop_gradient(G))
-    return implicit(_Polar(U, s, V), (U @ adjoint(V), (V * s) @ adjoint(V)), G)[0]
+def polar_factor(left: Array, right: Array | None) -> tuple[Array, Array]:
+    """Return the matrix with orthonormal columns that is nearest G = left·right, and G's right singular vectors.
+
+    The product squares the conditioning of point sets that are far from the origin. If that loses half the
+    digits, `right` is first turned to those vectors, so that the weak columns of G are computed on their own.
+    """
+    G = sandwich(None, left, right)
+    factors = U, s, V = thin_svd(lax.stop_gradient(G))
+    if right is not None:
+
+        def graded() -> tuple[Array, Array, Array]:
+            U, s, W = thin_svd(lax.stop_gradient(left) @ (lax.stop_gradient(right) @ factors[2]))
+            return U, s, factors[2] @ W
+
+        U, s, V = when(s[-1] < epsilon(s) ** 0.5 * s[0], graded, factors)
+    return implicit(_Polar(U, s, V), (U @ adjoint(V), (V * s) @ adjoint(V)), G)[0], V
 
 
 def _diagonal_matrix(values: Array, like: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxnear._core.loop import when
 from jaxnear._core.numerics import divide, epsilon, largest, positive
 from jaxnear._core.rules import dense, tangent_rule
 from jaxnear._linalg import lapack
-from jaxnear._linalg.products import adjoint, column_norms
+from jaxnear._linalg.products import adjoint, column_norms, safe_column_norms, unfused
 
 
 def rank_tolerance(M: Array) -> float:
@@ -52,7 +52,34 @@ def thin_svd(M: Array) -> tuple[Array, Array, Array]:
 def ranked_svd(M: Array, size: Array | None = None) -> tuple[Array, Array, Array]:
     """Return the thin SVD, with zero for singular values that are negligible beside `size` or ‖M‖₂."""
     U, s, V = thin_svd(M)
-    return U, jnp.where(s <= rank_tolerance(M) * (largest(s) if size is None else size), 0, s), V
+    return U, jnp.where(_is_significant(M, U, s, V, largest(s) if size is None else size), s, 0), V
+
+
+def graded_svd(M: Array) -> tuple[Array, Array, Array]:
+    """Like `ranked_svd`, for columns in units so different that a real singular value may be below ε‖M‖.
+
+    Householder's reflections spare the short columns if the long ones come first (Cox and Higham 1998). Each
+    value is then judged beside the columns that it is made of.
+    """
+    lengths = safe_column_norms(M)
+    order = jnp.argsort(-lengths)
+    U, s, V = thin_svd(M[:, order])
+    V = V[jnp.argsort(order)]
+    sizes = jnp.maximum(column_norms(lengths[:, None] * V), epsilon(M) * largest(s))
+    return U, jnp.where(_is_significant(M, U, s, V, 2 * sizes), s, 0), V
+
+
+def _is_significant(M: Array, U: Array, s: Array, V: Array, size: Array) -> Array:
+    """Return which singular values are more than rounding error.
+
+    A factorisation errs more as M grows longer, but more data make a weak direction no less real. So for an
+    oblong M each value is measured again, by sums along the short side.
+    """
+    if max(M.shape) <= 2 * min(M.shape):
+        return ~(s <= rank_tolerance(M) * size)
+    M, U, V = (M, U, V) if len(U) > len(V) else (adjoint(M), V, U)
+    measured = jnp.abs(jnp.sum(U.conj() * unfused(M @ V), axis=0))
+    return ~(jnp.minimum(measured, 2 * s) <= rank_tolerance(V) * size)
 
 
 def orthogonalise(M: Array) -> tuple[Array, Array, Array, Array]:
@@ -65,9 +92,10 @@ def orthogonalise(M: Array) -> tuple[Array, Array, Array, Array]:
 
     def reveal_rank() -> tuple[Array, Array, Array, Array]:
         U, s, V = thin_svd(R)
-        kept = s > rank_tolerance(M) * largest(s)
+        U = Q @ U
+        kept = _is_significant(M, U, s, V, largest(s))
         s = jnp.where(kept, s, 1)
-        return Q @ (U * kept), V / s, adjoint(V * s), kept
+        return U * kept, V / s, adjoint(V * s), kept
 
     # ‖R‖_F ‖R⁻¹‖_F bounds the condition number, and saves an SVD whenever it shows full rank.
     regular = jnp.linalg.norm(T) * math.sqrt(len(R)) * rank_tolerance(M) < 1
@@ -88,7 +116,7 @@ class Whitening(NamedTuple):
 
 def whiten(M: Array) -> Whitening:
     """Factorise M, judging its rank with unit columns so that the units of the unknowns do not matter."""
-    lengths = positive(column_norms(M))
+    lengths = positive(safe_column_norms(M))
     if M.shape[0] >= M.shape[1] > 0:
         Q, T, T_inverse, kept = orthogonalise(M / lengths)
         V, Z = adjoint(T_inverse), T * kept / lengths[:, None]

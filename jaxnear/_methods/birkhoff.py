@@ -14,8 +14,10 @@ from jaxnear._linalg.definite import cholesky_solve
 from jaxnear._linalg.products import add_diagonal
 from jaxnear._linalg.simplex import Slice
 from jaxnear._methods.newton import DualPoint, newton
-from jaxnear._methods.problem import Memory, Outcome, Problem, Request
+from jaxnear._methods.problem import Memory, Outcome, Request
+from jaxnear._problem import Problem
 from jaxnear._sets.stochastic import Margins
+from jaxnear._verifier.verdict import verify_projection
 
 
 def birkhoff(problem: Problem, request: Request) -> Outcome:
@@ -34,7 +36,9 @@ def birkhoff(problem: Problem, request: Request) -> Outcome:
         gradient = jnp.sum(X, axis=0) - 1
         rise = inner(X, X) / 2 + jnp.sum(top + level) - before
         noise = 8 * eps * (n + jnp.sum(jnp.abs(top)))
-        return DualPoint(v, gradient, largest(gradient), rise, noise, (Z - top - level, X, free))
+        return DualPoint(
+            v, gradient, largest(gradient), 4 * n**0.5 * eps, rise, noise, (Z - top - level, X, free)
+        )
 
     def move(point: DualPoint, step: Array) -> DualPoint:
         Z, X, _ = point.primal
@@ -57,8 +61,9 @@ def birkhoff(problem: Problem, request: Request) -> Outcome:
     _, X, free = point.primal
     face = _Face(free)
     v = implicit(face, point.multipliers, live)
-    X = with_value(face.along(live + v), X)
-    return Outcome(unit * X, progress=progress, memory=Memory((unit * point.multipliers,)))
+    verdict = verify_projection(problem.frozen(), unit * X, 0.0, request.asked)
+    X = unit * with_value(face.along(live + v), X)
+    return Outcome(verdict, X, progress=progress, memory=Memory((unit * point.multipliers,)))
 
 
 class _Face(System):

@@ -7,12 +7,13 @@ from jaxnear._methods.ball import ball
 from jaxnear._methods.birkhoff import birkhoff
 from jaxnear._methods.correlation import correlation
 from jaxnear._methods.low_rank import low_rank
-from jaxnear._methods.problem import Outcome, Problem, Request
+from jaxnear._methods.problem import Outcome, Request
 from jaxnear._methods.projection import procrustes, project
 from jaxnear._methods.published import published
 from jaxnear._methods.splitting import splitting
 from jaxnear._methods.structured import structured
 from jaxnear._methods.subspace import least_squares
+from jaxnear._problem import Problem
 from jaxnear._sets.affine import Eigenvector, Product, Trace
 from jaxnear._sets.blocks import is_birkhoff
 from jaxnear._sets.entries import Entries

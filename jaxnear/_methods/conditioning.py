@@ -27,7 +27,7 @@ from jaxnear._linalg.products import (
 )
 from jaxnear._linalg.svd import ranked_svd
 from jaxnear._methods.frame import Frame, Quadratic
-from jaxnear._methods.problem import Problem
+from jaxnear._problem import Problem
 from jaxnear._sets.semidefinite import Cone
 from jaxnear._sets.stochastic import Margins
 

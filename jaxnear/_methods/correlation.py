@@ -1,13 +1,17 @@
 """The nearest correlation matrix by Newton's method (Qi and Sun 2006; Borsdorf and Higham 2010).
 
 X = (S + Diag y)₊, where y minimises ½‖(S + Diag y)₊‖² − Σ y, whose gradient is diag(X) − 1.
+
+If S is far from the set, the rounding of its eigenvalues swamps those of X. It is then replaced by
+t·S + (1 − t)·X for the last X, which has the same answer once X is right. That is the proximal point method.
 """
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._core.implicit import System, implicit, nan_unless, with_value
-from jaxnear._core.numerics import epsilon, largest, norm, square
+from jaxnear._core.implicit import System, implicit, nan_unless
+from jaxnear._core.loop import Limits, Progress
+from jaxnear._core.numerics import epsilon, largest, norm, select, square
 from jaxnear._linalg.definite import Operator, cholesky_solve, conjugate_gradients
 from jaxnear._linalg.products import (
     add_diagonal,
@@ -20,10 +24,15 @@ from jaxnear._linalg.products import (
 )
 from jaxnear._linalg.spectral import Spectrum, positive_part
 from jaxnear._methods.newton import DualPoint, newton
-from jaxnear._methods.problem import Memory, Outcome, Problem, Request
+from jaxnear._methods.problem import Memory, Outcome, Request
+from jaxnear._problem import Problem
 from jaxnear._sets.semidefinite import Cone, Diagonal
+from jaxnear._verifier.attempts import Attempt, best_attempt
+from jaxnear._verifier.verdict import verify_projection
 
 _SMALL = 8  # up to this size, forming the Hessian in n⁴ operations is faster than iterating
+# The largest entry to decompose, by the dtype's bits. Its rounding is then a few times the default tolerance.
+_FARTHEST = {32: 128.0, 64: 2.0**22}
 
 
 def correlation(problem: Problem, request: Request) -> Outcome:
@@ -33,24 +42,50 @@ def correlation(problem: Problem, request: Request) -> Outcome:
     room = unit.value - cone.floor
     scale = jnp.where(room > 0, room, unit.value)
     live = set_diagonal(hermitian_part(problem.A) / scale, 1)
-    S, floor, scale = lax.stop_gradient((live, cone.floor, scale))
-    n, eps, tol = len(S), epsilon(S), request.limits.tol
+    frozen, S, floor, scale = lax.stop_gradient((problem, live, cone.floor, scale))
+    n, limits = len(S), request.limits
+    share = jnp.minimum(_FARTHEST[jnp.finfo(S.dtype).bits] / largest(S), 1)
+
+    def attempt(state: tuple[Array, Array, Array], running: Array) -> Attempt:
+        centre, y, taken = state
+        left = limits._replace(max_steps=jnp.where(running, limits.max_steps - taken, 0), taken=taken)
+        point, progress = _nearest(set_diagonal(share * S + (1 - share) * centre, 1), y, left)
+        Y, progress = point.primal.positive_part(), progress._replace(steps=taken + progress.steps)
+        X = add_diagonal(lax.stop_gradient(room) * Y, floor)
+        verdict = verify_projection(
+            frozen, X, scale * (1 / share - 1) * set_diagonal(centre - Y, 0), request.asked
+        )
+        again = (verdict.shortfall > 1) & (share < 1) & (progress.steps < limits.max_steps)
+        result = verdict, point.multipliers, point.primal, progress
+        return Attempt((Y, point.multipliers, progress.steps), result, verdict.doubt, again)
+
+    centre, y = jnp.zeros_like(S), jnp.zeros(n, S.real.dtype)
+    if (start := request.start) is not None:
+        memory = start.recall(Memory((y,)))
+        Y = add_diagonal(start.X, -floor) / scale  # at the answer Y (Y − S − Diag y) = 0, and diag(Y) = 1
+        warm = jnp.sum(Y.conj() * (Y - S), axis=1).real if memory is None else memory.lengths[0] / scale
+        usable = start.usable & (largest(warm) <= 2 * n * largest(S)) & (largest(Y) <= 2)
+        centre, y = select(usable, (hermitian_part(Y), share * warm), (centre, y))
+    (*_, steps), (verdict, y, spectrum, progress) = best_attempt(attempt, (centre, y, jnp.int32(0)), frozen)
+
+    spectrum, y = spectrum.stretched(1 / share), y / share
+    Y = positive_part(add_diagonal(live, implicit(_Dual(spectrum), y, live)), spectrum=spectrum)
+    X = add_diagonal(room * Y, cone.floor)
+    return Outcome(verdict, X, progress=progress._replace(steps=steps), memory=Memory((y * scale,)))
+
+
+def _nearest(S: Array, y: Array, limits: Limits) -> tuple[DualPoint, Progress]:
+    """Find the multipliers of the correlation matrix nearest S, starting from y."""
+    n, eps = len(S), epsilon(S)
 
     def evaluate(y: Array, before: DualPoint | None = None) -> DualPoint:
         # Adding a constant to y only shifts the eigenvalues, so the best constant comes free.
         spectrum = Spectrum.of(add_diagonal(S, y), jnp.asarray(n, y.dtype))
         y, above = y - spectrum.shift, jnp.maximum(spectrum.values, 0)
         gradient = square(spectrum.V) @ above - 1
-        error, depth = norm(gradient) / n**0.5, jnp.maximum(-spectrum.values[0], 0)
-        rise, noise = value(y, spectrum), 8 * eps * n * (depth + above[-1])
-        if before is not None:
-            rise -= value(before.multipliers, before.primal)
-            # Far from the set, the eigenvalues' rounding can exceed tol. Progress that stalls there is final,
-            # and the error is then measured against that rounding.
-            stalled = 2 * error > before.optimality
-            rounding = jnp.minimum(4 * eps * (depth + 1), 0.05)
-            error *= jnp.where(stalled & (error <= rounding) & (tol > 0), jnp.minimum(tol / rounding, 1), 1)
-        return DualPoint(y, gradient, error, rise, noise, spectrum)
+        rounding = 8 * eps * (jnp.maximum(-spectrum.values[0], 0) + above[-1])  # of an eigenvalue
+        rise = value(y, spectrum) - (0 if before is None else value(before.multipliers, before.primal))
+        return DualPoint(y, gradient, norm(gradient) / n**0.5, rounding, rise, n * rounding, spectrum)
 
     def value(y: Array, spectrum: Spectrum) -> Array:
         return jnp.sum(jnp.maximum(spectrum.values, 0) ** 2) / 2 - jnp.sum(y)
@@ -59,23 +94,10 @@ def correlation(problem: Problem, request: Request) -> Outcome:
         return evaluate(point.multipliers + step, point)
 
     def direction(point: DualPoint, damping: Array) -> Array:
-        forcing = jnp.minimum(0.05, jnp.maximum(point.optimality, 0.3 * tol / point.optimality))
+        forcing = jnp.minimum(0.05, jnp.maximum(point.optimality, 0.3 * limits.tol / point.optimality))
         return _Dual(point.primal).invert(-point.gradient, damping, jnp.maximum(forcing, 100 * eps), 200)[0]
 
-    y = jnp.zeros(n, S.real.dtype)
-    if (start := request.start) is not None:
-        memory = start.recall(Memory((y,)))
-        Y = add_diagonal(start.X, -floor) / scale  # at the answer Y (Y − S − Diag y) = 0, and diag(Y) = 1
-        warm = jnp.sum(Y.conj() * (Y - S), axis=1).real if memory is None else memory.lengths[0] / scale
-        y = jnp.where(start.usable & (largest(warm) <= 2 * n * largest(S)), warm, y)
-    radius = 1000 * largest(S)
-    point, progress = newton(move, direction, evaluate(y), radius, request.limits)
-
-    y = implicit(_Dual(point.primal), point.multipliers, live)
-    Y = with_value(positive_part(add_diagonal(live, y)), point.primal.positive_part())
-    return Outcome(
-        add_diagonal(room * Y, cone.floor), progress=progress, memory=Memory((point.multipliers * scale,))
-    )
+    return newton(move, direction, evaluate(y), 1000 * largest(S), limits)
 
 
 def _by_halves(V: Array, slopes: Array, kept: Array) -> tuple[Operator, Array]:
@@ -105,7 +127,7 @@ class _Dual(System):
     spectrum: Spectrum
 
     def conditions(self, root: Array, data: Array) -> Array:
-        return diagonal(positive_part(add_diagonal(data, root))).real - 1
+        return diagonal(positive_part(add_diagonal(data, root), spectrum=self.spectrum)).real - 1
 
     def invert(
         self, rhs: Array, damping: Array | float, tol: Array | float, steps: int

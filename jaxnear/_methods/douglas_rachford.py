@@ -30,7 +30,7 @@ from jaxnear._methods.penalties import (
 )
 from jaxnear._methods.refinement import Refined, Refinement
 from jaxnear._methods.shortcut import Models, Shortcut
-from jaxnear._methods.stopping import Yardstick, proves_empty
+from jaxnear._methods.stopping import Record, Yardstick, proves_empty
 from jaxnear._sets.base import Projector
 
 _RELAXATION = 1.8
@@ -45,6 +45,7 @@ class _State(NamedTuple):
     cautious: Array  # the last extrapolation failed, so the next round does without
     current: Iterate
     errors: Array  # of `current`
+    record: Record
     reviewed: Iterate  # as it was when the penalties were last reviewed
     schedule: Schedule
     refined: Refined
@@ -57,6 +58,7 @@ class _Attempt(NamedTuple):
     sizes: Array
     accepted: Array
     errors: Array  # of the last point that was accepted
+    noise: Array  # the rounding in the dual error
     fallback: Copies  # where to go on from otherwise
     shortcut: Shortcut | None
 
@@ -133,12 +135,14 @@ def douglas_rachford(
             cautious=~accepted,
             current=select(accepted, Iterate(moved, feet, proposed), state.current),
             errors=errors,
+            record=state.record.after(jnp.max(errors), steps),
             reviewed=select(due | ~started, now, state.reviewed),
             schedule=state.schedule.after(steps, due, changed),
             refined=refined,
             shortcut=tried.shortcut and tried.shortcut.stretched(models, penalties, proposed),
         )
-        return state, Progress(steps, jnp.max(errors), hopeless)
+        noise = jnp.where(accepted, tried.noise, 0)
+        return state, state.record.progress(steps, errors, noise, yardstick.rounding, limits.tol, hopeless)
 
     blank, unknown = Iterate(points, points, penalties), jnp.full(2, jnp.inf, initial.dtype)
     history, no = History.empty(_pack(points, penalties)), jnp.asarray(False)
@@ -149,6 +153,7 @@ def douglas_rachford(
         no,
         blank,
         unknown,
+        Record.first(unknown),
         blank,
         Schedule.first(),
         unrefined,
@@ -197,7 +202,7 @@ def _attempt(
     ]
     feet, gaps = sweep(trial, [foot for foot, _ in projected])
     current = Iterate(trial, feet, state.current.penalties)
-    residual, errors, sizes = _measure(current, gaps, yardstick)
+    residual, (errors, noise), sizes = _measure(current, gaps, yardstick)
     # The plain iteration never raises the residual, and an extrapolation that does is dropped.
     accepted = ~started | (residual <= threshold) | (threshold == jnp.inf)
     if shortcut is not None:
@@ -206,7 +211,7 @@ def _attempt(
         expansions = [expansion for _, expansion in projected]
         shortcut = shortcut.checked(expansions, residual, linear & ~accepted, state.errors[0])
     errors = jnp.where(accepted, errors, state.errors)
-    return _Attempt(current, gaps, sizes, accepted, errors, fallback, shortcut)
+    return _Attempt(current, gaps, sizes, accepted, errors, noise, fallback, shortcut)
 
 
 def _run(
@@ -239,8 +244,10 @@ def _pack(copies: Copies, penalties: Array) -> Array:
     return jnp.concatenate([jnp.sqrt(penalties[i]) * z.ravel() for i, z in enumerate(copies)])
 
 
-def _measure(current: Iterate, gaps: Copies, yardstick: Yardstick) -> tuple[Array, Array, Array]:
-    """Return the squared residual of a step, the primal and dual errors, and the size of each copy."""
+def _measure(
+    current: Iterate, gaps: Copies, yardstick: Yardstick
+) -> tuple[Array, tuple[Array, Array], Array]:
+    """Return the squared residual of a step, the yardstick's errors, and the size of each copy."""
     penalties = current.penalties
     gap, size, pressure = (norms(copies) for copies in (gaps, current.feet, current.multipliers()))
     sizes = size + pressure / penalties

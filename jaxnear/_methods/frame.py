@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._core.node import Node, static
-from jaxnear._core.numerics import divide, geometric_mean, largest, norm
+from jaxnear._core.numerics import divide, epsilon, geometric_mean, largest, norm
 from jaxnear._linalg.coordinates import Coordinates
 from jaxnear._linalg.products import (
     Pair,
@@ -15,10 +15,14 @@ from jaxnear._linalg.products import (
     sandwich,
     sandwich_adjoint,
 )
-from jaxnear._methods.problem import Problem
+from jaxnear._problem import Problem
+from jaxnear._sets.base import Constraint
 from jaxnear._sets.blocks import Blocks
-from jaxnear._sets.entries import Entries
+from jaxnear._sets.entries import Entries, hermitian
 from jaxnear._sets.stochastic import Margins
+from jaxnear._verifier.correction import Preconditioner
+
+_RESOLUTION = 16  # a singular value of the whole map is taken as real if it is this many ε of the largest
 
 
 class Quadratic(NamedTuple):
@@ -142,6 +146,46 @@ class Frame(Node):
         if self.fit is not None:
             least = jnp.minimum(least, jnp.min(self.fit.curvature))
         return least + self._damping() > 0
+
+    def preconditioner(self, problem: Problem) -> Preconditioner:
+        """Return the inverse of f's Hessian, as if each term's curvature were uniform."""
+        like, curvature, ridge = problem.zeros(), self._weight() * self.curvature, self._damping()
+        typical = jnp.sum(jnp.broadcast_to(curvature, self.seen.shape)) / like.size
+
+        def apply(e: Array, damping: Array) -> Array:
+            G, shift = (
+                self.restrict(self.coordinates.pull(e)),
+                ridge + damping * self._metric(curvature, typical),
+            )
+            c = self.analyse(G)
+            # A direction without curvature is left alone: no step along it changes the gradient.
+            Y = self.synthesise(jnp.where(curvature + ridge > 0, divide(c, curvature + shift), 0))
+            if c.shape != G.shape and self.ridge is not None:
+                Y += jnp.where(ridge > 0, divide(G - self.synthesise(c), shift), 0)
+            return self.coordinates.to_x(self.restrict(Y))
+
+        # How far the true curvatures fall short of the uniform ones.
+        lightest = 1.0 if self.fit is None else jnp.min(self.fit.curvature) / self._weight()
+        least = 0.0 if self.ridge is None else jnp.min(self.ridge.curvature)
+        nullity = 0 if self.normals is None or self.is_entrywise else sum(like.shape) - 1
+        curved = jnp.broadcast_to(curvature, self.seen.shape) > (_RESOLUTION * epsilon(like)) ** 2 * largest(
+            curvature
+        )
+        whole = jnp.where(jnp.sum(curved) >= like.size - nullity, lightest, 0)
+        bound = jnp.min(
+            jnp.where(curvature + ridge > 0, divide(whole * curvature + least, curvature + ridge), whole)
+        )
+        if self.seen.shape != like.shape:
+            bound = jnp.minimum(bound, divide(least, ridge))
+        return Preconditioner(apply, bound, self.support_set(problem))
+
+    def support_set(self, problem: Problem) -> Constraint | None:
+        if self.normals is not None:
+            return next(block for block in problem.blocks if isinstance(block, Margins))
+        return hermitian(problem.A) if self.hermitian else None
+
+    def _metric(self, curvature: Array, typical: Array) -> Array:
+        return curvature if self.is_entrywise else typical
 
     def force(self) -> Array:
         """Return the size of f's gradient at zero."""

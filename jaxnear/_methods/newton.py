@@ -14,6 +14,7 @@ class DualPoint(NamedTuple):
     multipliers: Array
     gradient: Array
     optimality: Array
+    rounding: Array | float  # the optimality that rounding alone may leave
     rise: Array  # of the dual function, on the step that led here
     noise: Array  # the rounding error in `rise`
     primal: Any  # what the Hessian and the answer are made from
@@ -49,8 +50,9 @@ def newton(
         radius = jnp.where(
             success > 0.4, jnp.minimum(4 * radius, 1 / tiny), jnp.where(success > 0.1, radius, length / 4)
         )
-        point = select(accepted, trial, point)
-        return (point, jnp.maximum(radius, tiny)), Progress(steps + 1, point.optimality)
+        stalled = (point.optimality <= point.rounding) & (2 * trial.optimality > point.optimality)
+        point = select(jnp.where(stalled, trial.optimality < point.optimality, accepted), trial, point)
+        return (point, jnp.maximum(radius, tiny)), Progress(steps + 1, point.optimality, stalled=stalled)
 
     (point, _), progress = iterate(advance, (first, radius), Progress(0, first.optimality), limits)
     return point, progress

@@ -3,6 +3,7 @@
 It is consensus ADMM. W is projected onto one set, and f and every other set have a correction Z.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,12 +13,18 @@ from jaxnear._core.loop import Progress, iterate
 from jaxnear._core.numerics import epsilon, geometric_mean, largest, norm, select, total
 from jaxnear._linalg.definite import conjugate_gradients
 from jaxnear._methods.conditioning import untuned_frame
+from jaxnear._methods.finishing import Face
 from jaxnear._methods.frame import Frame
 from jaxnear._methods.penalties import Copies, initial_penalties
-from jaxnear._methods.problem import Memory, Outcome, Problem, Request
-from jaxnear._methods.splitting import Split, yardstick_for
-from jaxnear._methods.stopping import proves_empty
+from jaxnear._methods.problem import Memory, Outcome, Request
+from jaxnear._methods.schedule import Effort
+from jaxnear._methods.split_system import Split
+from jaxnear._methods.stopping import Record, proves_empty, yardstick_for
+from jaxnear._problem import Problem
 from jaxnear._sets.blocks import leading_block
+from jaxnear._verifier.attempts import Attempt, best_attempt
+from jaxnear._verifier.scales import Scales
+from jaxnear._verifier.verdict import Certificate, verify
 
 
 class _State(NamedTuple):
@@ -25,6 +32,7 @@ class _State(NamedTuple):
     corrections: Copies  # f's, then the other sets'
     feet: Copies  # each set's last projection
     normals: Copies  # and its outward normal there, over λ
+    record: Record
 
 
 def published(problem: Problem, request: Request) -> Outcome:
@@ -35,9 +43,10 @@ def published(problem: Problem, request: Request) -> Outcome:
     projectors = [block._projector(frame.coordinates) for block in blocks]
     project = projectors.pop(lead)
     penalty = _penalty(frame)
-    yardstick = yardstick_for(frozen, frame, limits)
+    yardstick = yardstick_for(frozen, frame)
+    scales, preconditioner = Scales.of(frozen), frame.preconditioner(frozen)
 
-    def advance(state: _State, steps: Array) -> tuple[_State, Progress]:
+    def advance(tol: Array, state: _State, steps: Array) -> tuple[_State, Progress]:
         inputs = [state.W - Z for Z in state.corrections]
         feet = [other(V) for other, V in zip(projectors, inputs[1:], strict=True)]
         normals = [V - Y for V, Y in zip(inputs[1:], feet, strict=True)]
@@ -53,9 +62,25 @@ def published(problem: Problem, request: Request) -> Outcome:
         imbalance = penalty * len(sums) * norm(W - state.W) + epsilon(W) / 2 * penalty * norm(W)
         if len(sums) == 1:
             corrections, imbalance = [sums[0] - copies[0]], penalty * gap
-        errors = yardstick.errors(gap, imbalance, norm(W), penalty * norm(normals), penalty * norm(W))
-        progress = Progress(steps + 1, jnp.max(errors), proves_empty(frame, normals, feet, frozen.reach))
-        return _State(W, corrections, feet, normals), progress
+        errors, noise = yardstick.errors(gap, imbalance, norm(W), penalty * norm(normals), penalty * norm(W))
+        record, hopeless = (
+            state.record.after(jnp.max(errors), steps),
+            proves_empty(frame, normals, feet, frozen.reach),
+        )
+        progress = record.progress(steps + 1, errors, noise, yardstick.rounding, tol, hopeless)
+        return _State(W, corrections, feet, normals, record), progress
+
+    def attempt(carry: tuple[_State, Progress, Effort], running: Array) -> Attempt:
+        state, effort = carry[0]._replace(record=Record.first(penalty)), carry[2]
+        state, progress = iterate(
+            partial(advance, effort.tol), state, Progress.first(penalty), effort.limits(limits, None, running)
+        )
+        effort, _ = effort.after_splitting(progress, limits, None, running)
+        normals = tuple((block, penalty * N) for block, N in zip(blocks, state.normals, strict=True))
+        certificate = Certificate(state.W, normals, resolved=preconditioner.lower_bound > 0)
+        verdict = verify(scales, certificate, preconditioner, request.asked, request.differentiated)
+        effort, again = effort.after_verdict(jnp.maximum(verdict.doubt, verdict.kink), progress, limits, None)
+        return Attempt((state, progress, effort), verdict, jnp.zeros_like(penalty), again)
 
     zero = frozen.zeros()
     zeros = [zero] * len(blocks)
@@ -64,13 +89,28 @@ def published(problem: Problem, request: Request) -> Outcome:
         memory = start.recall(Memory(tuple(zeros)))
         warm = [-frozen.gradient(start.X) / penalty, *zeros[1:]] if memory is None else list(memory.lengths)
         W, corrections = select(start.usable, (start.X, warm), (W, corrections))
-    state = _State(project(W), corrections, zeros, zeros)
-    state, progress = iterate(advance, state, Progress(0, jnp.full_like(penalty, jnp.inf)), limits)
+    first = (
+        _State(project(W), corrections, zeros, zeros, Record.first(penalty)),
+        Progress.first(penalty),
+        Effort.first(limits, scales),
+    )
+    (state, progress, effort), verdict = best_attempt(attempt, first, frozen, limits.max_steps)
+    progress = progress._replace(steps=effort.steps, stalled=effort.arrived)
 
     penalties = initial_penalties(frame, len(blocks))
     points = [Y + N * (penalty / penalties[0]) for Y, N in zip(state.feet, state.normals, strict=True)]
-    system = Split.at(frame, blocks, state.feet, points, penalties, limits)
-    return Outcome(state.W, system, (state.W, points), progress, Memory(tuple(state.corrections)))
+    face = Face(frame.coordinates, state.feet, points, penalties[: len(blocks)])
+    system = Split(
+        frozen,
+        frame,
+        face,
+        None,
+        penalties,
+        limits._replace(callback=None),
+        jnp.asarray(False),
+        effort.knows_face(verdict, frozen),
+    )
+    return Outcome(verdict, None, system, system.root(verdict), progress, Memory(tuple(state.corrections)))
 
 
 def _penalty(frame: Frame) -> Array:

@@ -14,7 +14,7 @@ from jaxnear._core.loop import when
 from jaxnear._core.numerics import norm
 from jaxnear._linalg.products import hermitian_part
 from jaxnear._methods.frame import Frame
-from jaxnear._methods.problem import Problem
+from jaxnear._problem import Problem
 
 
 class Refined(NamedTuple):
@@ -29,12 +29,12 @@ class Refined(NamedTuple):
 
 class Refinement(NamedTuple):
     problem: Problem
-    threshold: float  # the optimality at which to refine
+    threshold: Array | float  # the optimality at which to refine
 
     @classmethod
-    def of(cls, problem: Problem, frame: Frame, threshold: float | None) -> "Refinement | None":
-        """Return `None` if there is no threshold, if there are weights, or if nothing was factorised."""
-        if threshold is None or frame.fit is not None or frame.is_entrywise:
+    def of(cls, problem: Problem, frame: Frame, threshold: Array | float) -> "Refinement | None":
+        """Return `None` if there are weights, or if nothing was factorised."""
+        if frame.fit is not None or frame.is_entrywise:
             return None
         return cls(problem.plain() if frame.ridge is None else problem, threshold)
 

@@ -6,9 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.numerics import divide, epsilon, inner, norm, total
+from jaxnear._core.loop import Progress
+from jaxnear._core.numerics import divide, epsilon, inner, largest, norm, select, total
 from jaxnear._linalg.coordinates import Scaling
+from jaxnear._linalg.products import set_diagonal, unfused
 from jaxnear._methods.frame import Frame
+from jaxnear._problem import Problem
+
+_STAND_IN = 1e-3  # of the problem's scale, for an X or a multiplier that vanishes
+_CLEAR_GAIN = 0.7  # rounding makes the optimality wander by less
+_PATIENCE = 32  # steps without a gain: enough for the penalties to be reviewed a few times
 
 
 class Yardstick(NamedTuple):
@@ -16,34 +23,60 @@ class Yardstick(NamedTuple):
 
     force: Array  # of f's gradient, away from the minimiser
     length: Array  # of a safe gradient step from zero, which no unconstrained minimiser falls short of
-    softness: Array | None  # the typical curvature, if weights may make some entries far stiffer
     rounding: float  # the relative error of one step
-    tol: Array
     stray: Array | float = 0.0  # the size of a force whose rounding no iteration can balance
 
     @classmethod
-    def of(cls, frame: Frame, smallest: Array | float, tol: Array) -> "Yardstick":
+    def of(cls, frame: Frame, smallest: Array | float) -> "Yardstick":
         """`smallest` is about the norm of the least feasible point."""
-        rounding = (8 + 1.5 * min(frame.seen.shape) ** 0.5) * epsilon(tol)
+        rounding = (8 + 1.5 * min(frame.seen.shape) ** 0.5) * epsilon(frame.seen)
         force = frame.force() + frame.typical_curvature() * smallest
-        softness = frame.typical_curvature() if frame.fit is not None or frame.is_entrywise else None
-        return cls(force, divide(force, frame.largest_curvature()), softness, rounding, tol)
+        return cls(force, divide(force, frame.largest_curvature()), rounding)
 
-    def errors(self, gap: Array, imbalance: Array, size: Array, pressure: Array, stiffness: Array) -> Array:
-        """Return the primal and dual errors. The optimality is the larger.
+    def errors(
+        self, gap: Array, imbalance: Array, size: Array, pressure: Array, stiffness: Array
+    ) -> tuple[Array, Array]:
+        """Return the primal and dual errors, of which the optimality is the larger, and the dual's rounding.
 
         The `gap` between the copies of X is compared with their `size`, and the `imbalance` of gradient and
         multipliers with the multipliers' `pressure`. Neither test involves the penalty, so a poor penalty,
         which makes steps tiny, cannot pass them. Where X or the multipliers vanish, a small fraction of
         the problem's own scale stands in: `stiffness` is the size of penalty·X.
         """
-        primal = divide(gap, jnp.maximum(size, 1e-3 * self.length))
-        scale = jnp.maximum(pressure, 1e-3 * jnp.minimum(stiffness, self.force))
+        primal = divide(gap, jnp.maximum(size, _STAND_IN * self.length))
+        scale = jnp.maximum(pressure, _STAND_IN * jnp.minimum(stiffness, self.force))
         noise = self.rounding * jnp.maximum(2 * jnp.minimum(stiffness, self.force), self.stray)
-        scale = jnp.maximum(scale, noise / jnp.maximum(self.tol, 2 * self.rounding))
-        if self.softness is not None:  # heavy entries must not hide an error above √tol in the typical ones
-            scale = jnp.minimum(scale, self.softness * jnp.maximum(size, self.length) / jnp.sqrt(self.tol))
-        return jnp.stack([primal, jnp.where((scale == 0) & (imbalance > 0), 1, divide(imbalance, scale))])
+        dual = jnp.where((scale == 0) & (imbalance > 0), 1, divide(imbalance, scale))
+        return jnp.stack([primal, dual]), divide(noise, scale)
+
+
+def yardstick_for(problem: Problem, frame: Frame) -> Yardstick:
+    like = problem.zeros()
+    size = largest([block._size(like) for block in frame.blocks(problem) + problem.blocks[:1]])
+    identity = unfused(frame.coordinates.to_y(set_diagonal(like, 1.0)))
+    return Yardstick.of(frame, size * norm(identity))
+
+
+class Record(NamedTuple):
+    """The least optimality so far, counting only clear gains, and the step that reached it."""
+
+    optimality: Array
+    step: Array
+
+    @classmethod
+    def first(cls, like: Array) -> "Record":
+        return cls(jnp.full((), jnp.inf, like.dtype), jnp.zeros((), jnp.int32))
+
+    def after(self, optimality: Array, steps: Array) -> "Record":
+        return select(optimality < _CLEAR_GAIN * self.optimality, Record(optimality, steps), self)
+
+    def progress(
+        self, steps: Array, errors: Array, noise: Array, rounding: float, tol: Array, hopeless: Array
+    ) -> Progress:
+        """An iteration has stalled if only rounding is left of an error, or if it has stopped gaining on it."""
+        settled = (errors[0] <= tol) & (errors[1] <= noise)
+        stuck = (errors[0] <= 2 * rounding) & (steps - self.step > _PATIENCE + self.step // 2)
+        return Progress(steps, jnp.max(errors), hopeless, settled | stuck)
 
 
 def proves_empty(frame: Frame, normals: Sequence[Array], feet: Sequence[Array], reach: Array) -> Array:

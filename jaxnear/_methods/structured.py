@@ -8,19 +8,26 @@ preconditioner for CGLS, which works with true residuals and usually ends after 
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._core.implicit import nan_unless
+from jaxnear._core.groups import in_groups
 from jaxnear._core.loop import Limits, Progress, iterate
 from jaxnear._core.node import static
 from jaxnear._core.numerics import binary_scale, divide, epsilon, inner, largest, norm, positive, square
 from jaxnear._linalg import lapack
 from jaxnear._linalg.pattern import Pattern
-from jaxnear._linalg.products import add_diagonal, adjoint, column_norms, stored_adjoint
-from jaxnear._methods.problem import Outcome, Problem, Request
+from jaxnear._linalg.products import add_diagonal, adjoint, column_norms, diagonal, stored_adjoint
+from jaxnear._linalg.svd import whiten
+from jaxnear._methods.problem import Outcome, Request
 from jaxnear._methods.tangent import Affine
+from jaxnear._problem import Problem
 from jaxnear._sets.entries import Entries
+from jaxnear._verifier.correction import Preconditioner
+
+_CLEAR_OF_SHIFT = 300  # a squared pivot can exceed the least eigenvalue many times
+_MOST_DENSE_ENTRIES = 2**20  # of the map from the unknowns to the fit. Its QR then takes tens of milliseconds
 
 
 def structured(problem: Problem, request: Request) -> Outcome:
@@ -29,21 +36,22 @@ def structured(problem: Problem, request: Request) -> Outcome:
     assert isinstance(block, Entries)
     pattern = block.pattern
     lengths = jnp.sqrt(pattern.sizes(frozen.shape).astype(frozen.A.real.dtype))
-    system = _Structured(frozen, pattern, lengths, *_factorise(frozen, pattern, lengths))
+    system = _Structured(frozen, pattern, lengths, *_factorise(frozen, pattern, lengths)).sharpened()
     direct = frozen.weights is None and system.factor.ndim == 2
     limits = request.limits
     if direct:
         limits = Limits(jnp.zeros_like(limits.tol), jnp.where(limits.max_steps > 0, system.patience, 0))
     theta, progress = system.minimise(frozen.weigh(frozen.A), None, limits._replace(tol=0 * limits.tol))
-    if direct:  # `tol` does not apply, so a failure must exceed any
-        progress = Progress(
-            0 * progress.steps, jnp.where(progress.optimality == 0, 0, jnp.inf * (1 + limits.tol))
-        )
-    return system.outcome(system.build(theta))._replace(progress=progress)
+    preconditioner = Preconditioner(system.approximate_inverse, jnp.where(system.resolved, 0.5, 0.0))
+    outcome = system.outcome(system.build(theta), preconditioner, request)
+    return outcome if direct else outcome._replace(progress=progress)
 
 
-def _factorise(problem: Problem, pattern: Pattern, lengths: Array) -> tuple[Array, Array]:
-    """Return a Cholesky factor of the Gram matrix, or its diagonal, and an estimate of the map's norm."""
+def _factorise(problem: Problem, pattern: Pattern, lengths: Array) -> tuple[Array, Array, Array]:
+    """Return a Cholesky factor of the Gram matrix, or its diagonal, and an estimate of the map's norm.
+
+    Also return whether the factor is that of f's Hessian, and far from singular.
+    """
     (p, q), dtype = problem.shape, problem.A.dtype
     B, C = problem.B, None if problem.C is None else problem.C.T
     mean_weight = 1 if problem.weights is None else jnp.mean(square(problem.weights))
@@ -55,7 +63,7 @@ def _factorise(problem: Problem, pattern: Pattern, lengths: Array) -> tuple[Arra
     given = sum(M.size for M in (problem.A, B, C) if M is not None) + p * q
     if (p + q) ** 2 > max(16 * given, 512**2):  # X is so oblong that the Gram matrix would dwarf the input
         sums = pattern.sums(pattern.symmetrise(mean_weight * jnp.outer(rows, columns)))
-        return positive(sums / lengths**2 + ridge), jnp.sqrt(size)
+        return positive(sums / lengths**2 + ridge), jnp.sqrt(size), jnp.asarray(False)
 
     left, right = (
         jnp.eye(n, dtype=dtype) if M is None else stored_adjoint(M) @ M for M, n in ((B, p), (C, q))
@@ -66,8 +74,10 @@ def _factorise(problem: Problem, pattern: Pattern, lengths: Array) -> tuple[Arra
         gram = (gram + (mirrored.conj() if symmetry.conjugate else mirrored)) / 2
     gram = pattern.fold(pattern.fold(gram).T).T * jnp.outer(mean_weight / lengths, 1 / lengths)
     size = positive(jnp.maximum(size, largest(jnp.sum(jnp.abs(gram), axis=0))))
-    shifted = add_diagonal(gram, ridge + max((8 + math.sqrt(len(gram))) * epsilon(gram), 1e-10) * size)
-    return lapack.cholesky(adjoint(shifted)), jnp.sqrt(size)  # the same matrix, in the layout of LAPACK
+    shift = max((8 + math.sqrt(len(gram))) * epsilon(gram), 1e-10) * size
+    factor = lapack.cholesky(adjoint(add_diagonal(gram, ridge + shift)))  # adjoint: in the layout of LAPACK
+    definite = jnp.min(diagonal(factor).real) ** 2 > _CLEAR_OF_SHIFT * shift
+    return factor, jnp.sqrt(size), definite & (problem.weights is None)
 
 
 def _convolve(left: Array, right: Array) -> Array:
@@ -94,6 +104,32 @@ class _Structured(Affine):
     lengths: Array
     factor: Array
     size: Array
+    resolved: Array  # the preconditioner is close to the Hessian's inverse
+    whitening: Array | None = None  # W, if W Wᴴ replaces the factor where it is nonzero
+
+    def sharpened(self) -> "_Structured":
+        """Give a small problem whose Gram matrix is too poor a preconditioner from the map itself."""
+        count, rows = len(self.lengths), self.problem.A.size
+        conjugated = jnp.iscomplexobj(self.problem.A) and any(s.conjugate for s in self.pattern.symmetries)
+        if (
+            self.factor.ndim == 1
+            or conjugated
+            or count * max(rows, math.prod(self.problem.shape)) > _MOST_DENSE_ENTRIES
+        ):
+            return self
+        blank = jnp.zeros_like(self.factor), self.resolved
+        whitening, resolved = in_groups(_Structured._whiten, ~self.resolved, self, blank, count * rows)
+        return self._replace(whitening=whitening, resolved=resolved)
+
+    def _whiten(self) -> tuple[Array, Array]:
+        problem, identity = (
+            self.problem,
+            jnp.zeros_like(self.factor) + jnp.eye(len(self.lengths), dtype=self.factor.dtype),
+        )
+        M = jax.vmap(lambda theta: problem.image(self.build(theta)).ravel(), out_axes=1)(identity)
+        root = 0 if problem.ridge is None else jnp.sqrt(problem.ridge)
+        factors = whiten(jnp.concatenate([M, root * identity]))
+        return factors.Z, jnp.asarray(factors.is_injective)
 
     @property
     def patience(self) -> int:
@@ -107,27 +143,31 @@ class _Structured(Affine):
         return self.pattern.sums(self.pattern.symmetrise(X)) / self.lengths
 
     def precondition(self, theta: Array) -> Array:
-        return lapack.solve_factored(self.factor, theta) if self.factor.ndim == 2 else theta / self.factor
+        if self.factor.ndim == 1:
+            return theta / self.factor
+        solved, W = lapack.solve_factored(self.factor, theta), self.whitening
+        return solved if W is None else jnp.where(jnp.any(W != 0), W @ (adjoint(W) @ theta), solved)
 
-    def invert(self, gradient: Array) -> Array:
+    def approximate_inverse(self, gradient: Array, damping: Array) -> Array:
+        return self.build(self.precondition(self.coefficients(gradient)))
+
+    def invert(self, gradient: Array, scale: Array) -> Array:
         unit = binary_scale(gradient)
         limits = Limits(jnp.zeros_like(self.size), jnp.asarray(self.patience))
-        theta, progress = self.minimise(jnp.zeros_like(self.problem.A), gradient / unit, limits)
-        E = self.build(theta)
-        # A gradient along a direction that f ignores has no answer, and sends θ off along that direction.
-        defect = norm(self.coefficients(self.problem.hessian(E) - gradient / unit))
-        bounded = self.size**2 * norm(theta) * (16 * epsilon(E)) ** 2 <= norm(gradient / unit)
-        solved = (progress.optimality == 0) & bounded & (defect <= epsilon(E) ** 0.25 * norm(gradient / unit))
-        return nan_unless(solved, unit * E)
+        theta, _ = self.minimise(jnp.zeros_like(self.problem.A), (gradient / unit, scale / unit), limits)
+        return unit * self.build(theta)
 
-    def minimise(self, target: Array, force: Array | None, limits: Limits) -> tuple[Array, Progress]:
+    def minimise(
+        self, target: Array, force: tuple[Array, Array] | None, limits: Limits
+    ) -> tuple[Array, Progress]:
         """Minimise f − ⟨force, X⟩ by CGLS, with `target` for weights ∘ A, until only rounding is left.
 
+        A force comes with the size of the terms that it is the sum of.
         The optimality is the backward error of Paige and Saunders (1982), and zero once it is rounding.
         """
         problem, size, eps = self.problem, self.size, epsilon(target)
         root = jnp.sqrt(jnp.zeros_like(size) if problem.ridge is None else problem.ridge)
-        linear, push = (0, 0) if force is None else (self.coefficients(force), norm(force))
+        linear, push = (0, 0) if force is None else (self.coefficients(force[0]), force[1])
         faithful = problem.weights is None and self.factor.ndim == 2  # the preconditioner is the Gram matrix
 
         def inspect(theta: Array, residual: Array) -> tuple[Array, Array, Array]:
@@ -149,8 +189,6 @@ class _Structured(Affine):
             length = divide(slope, norm((image, root * direction)) ** 2)
             theta, residual = theta + length * direction, residual - length * image
             scaled, next_slope, error = inspect(theta, residual)
-            if faithful:  # a correction this small is accurate enough to be added unchecked
-                error = jnp.where(next_slope <= eps / 100 * first_slope, 0, error)
             direction = scaled + divide(next_slope, slope) * direction
             return (theta, residual, direction, scaled, next_slope), Progress(steps + 1, error)
 

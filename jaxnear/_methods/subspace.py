@@ -16,13 +16,20 @@ from jaxnear._linalg.gsvd import gsvd
 from jaxnear._linalg.pattern import Symmetry
 from jaxnear._linalg.products import adjoint, column_norms, mirror, sandwich, sandwich_adjoint, transposed
 from jaxnear._linalg.svd import rank_tolerance, ranked_svd, thin_svd, whiten
-from jaxnear._methods.problem import Outcome, Problem, Request
+from jaxnear._methods.problem import Outcome, Request
 from jaxnear._methods.tangent import Affine
+from jaxnear._problem import Problem
 from jaxnear._sets.affine import Eigenvector, Product, Trace
 from jaxnear._sets.entries import Entries
+from jaxnear._verifier.correction import Preconditioner
 
 
 class _Fit(Node):
+    @property
+    def is_injective(self) -> Array:
+        """Whether it is sure that no direction within the set was dropped."""
+        raise NotImplementedError
+
     def __call__(self, R: Array) -> Array:
         raise NotImplementedError
 
@@ -31,7 +38,7 @@ class _Fitted(Affine):
     fit: _Fit
     target: Array  # A, as the fit takes it
 
-    def invert(self, gradient: Array) -> Array:
+    def invert(self, gradient: Array, scale: Array | None = None) -> Array:
         # For a least-squares inverse K of a map L, K Kᴴ inverts Lᴴ L.
         (pulled,) = jax.linear_transpose(self.fit, self.target)(gradient.conj())
         return self.fit(pulled.conj())
@@ -54,7 +61,9 @@ def least_squares(problem: Problem, request: Request) -> Outcome:
             fit = _TraceFit.of(plain)
     X = block._project(plain.zeros())
     X = X + fit(plain.A if isinstance(block, Entries | Eigenvector) else -plain.misfit(X))
-    return _Fitted(problem.frozen(), fit, plain.A).outcome(_refined(X, fit, plain))
+    system = _Fitted(problem.frozen(), fit, plain.A)
+    preconditioner = Preconditioner(lambda e, _: system.invert(e), jnp.where(fit.is_injective, 1.0, 0.0))
+    return system.outcome(_refined(X, fit, plain), preconditioner, request)
 
 
 def _refined(X: Array, fit: _Fit, problem: Problem) -> Array:
@@ -95,6 +104,10 @@ class _MirroredFit(_Fit):
         if B is not None and C is not None:  # otherwise M is unitary, and zeros in Y give the least norm
             M, slack = _Slack.of(M, beta == 0, gamma == 0)
         return cls(symmetry, M, adjoint(left), adjoint(right), divide(1, curvature + curvature.T), slack)
+
+    @property
+    def is_injective(self) -> Array:
+        return jnp.all(self.inverse_curvature > 0)
 
     def __call__(self, R: Array) -> Array:
         conjugate = self.symmetry.conjugate
@@ -152,20 +165,24 @@ class _Side(Node):
     inverse: Array | None
     constrained: Array | None  # (M N)⁺, or if M is the identity a basis Q with N = I − Q Qᴴ
     tied: bool = static()
+    is_injective: Array | bool
 
     @classmethod
     def of(cls, M: Array | None, F: Array | None) -> "_Side":
-        inverse = None if M is None else whiten(M).pseudoinverse
+        factors = None if M is None else whiten(M)
+        inverse, injective = (
+            (None, True) if factors is None else (factors.pseudoinverse, factors.is_injective)
+        )
         if F is None or len(F) == 0:
-            return cls(inverse, inverse, F is None)
+            return cls(inverse, inverse, F is None, injective)
         Q = whiten(adjoint(F)).Q
         if M is None:
-            return cls(None, Q, False)
+            return cls(None, Q, False, injective)
         restricted = M
         for _ in range(2):  # one projection leaves rounding error outside the null space
             restricted -= (restricted @ Q) @ adjoint(Q)
         U, s, V = ranked_svd(restricted, 2 * norm(M))
-        return cls(inverse, divide(V - Q @ (adjoint(Q) @ V), s) @ adjoint(U), False)
+        return cls(inverse, divide(V - Q @ (adjoint(Q) @ V), s) @ adjoint(U), False, injective)
 
     def whole(self, R: Array) -> Array:
         return sandwich(self.inverse, R, None)
@@ -191,6 +208,10 @@ class _ProductFit(_Fit):
     @classmethod
     def of(cls, B: Array | None, C: Array | None, F: Array | None, G: Array | None) -> "_ProductFit":
         return cls(_Side.of(B, F), _Side.of(transposed(C), transposed(G)))
+
+    @property
+    def is_injective(self) -> Array:
+        return every([self.left.is_injective, self.right.is_injective])
 
     def __call__(self, R: Array) -> Array:
         within = self.left.within(R)
@@ -222,6 +243,10 @@ class _EigenvectorFit(_Fit):
             noise *= 1 if M is None else largest(column_norms(M))
         return cls(N, rest, direction, jnp.where(norm(image) > noise, divide(image, norm(image) ** 2), 0))
 
+    @property
+    def is_injective(self) -> Array:
+        return jnp.any(self.dual != 0) & (self.rest is None or self.rest.is_injective)
+
     def _without_v(self, R: Array) -> Array | float:
         return 0.0 if self.rest is None else sandwich(self.N, self.rest(R), adjoint(self.N))
 
@@ -235,6 +260,7 @@ class _TraceFit(_Fit):
     left: Array | None
     right: Array | None
     direction: Array
+    regular: Array
 
     @classmethod
     def of(cls, problem: Problem) -> "_TraceFit":
@@ -248,7 +274,11 @@ class _TraceFit(_Fit):
         direction = jnp.where(
             regular | (jnp.trace(costless).real < epsilon(identity) ** 0.5), cheapest, costless
         )
-        return cls(left, right, direction / jnp.trace(direction))
+        return cls(left, right, direction / jnp.trace(direction), regular)
+
+    @property
+    def is_injective(self) -> Array:
+        return self.regular
 
     def __call__(self, R: Array) -> Array:
         E = sandwich(self.left, R, self.right)

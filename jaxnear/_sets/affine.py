@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._core.node import static
-from jaxnear._core.numerics import binary_scale, epsilon, norm, safe_norm
+from jaxnear._core.numerics import binary_scale, divide, epsilon, norm, safe_norm
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.pattern import Shape
 from jaxnear._linalg.products import add_diagonal, hermitian_part, sandwich
@@ -131,14 +131,23 @@ class Eigenvector(Constraint):
     def _size(self, like: Array) -> Array:
         return jnp.zeros((), like.real.dtype)
 
-    def _projector(self, coordinates: Scaling) -> Projector:
-        v = self.v
+    @property
+    def _changes(self) -> Change:
+        return Change.NONE if self.symmetric else Change.DIAGONALS
 
-        def project(X: Array) -> Array:
-            X = hermitian_part(X) if self.symmetric else X
-            image = X @ v
-            defect = jnp.outer(image - jnp.vdot(v, image) * v, v.conj())
-            return hermitian_part(X - 2 * defect) if self.symmetric else X - defect
+    def _projector(self, coordinates: Scaling) -> Projector:
+        """With X = D Y E, Y must map E v to a multiple of D⁻¹ v."""
+        left, right, v = coordinates.left, coordinates.right, self.v
+        u, w = (
+            v if scale is None else divide(scale * v, safe_norm(scale * v))
+            for scale in (left if left is None else 1 / left, right)
+        )
+
+        def project(Y: Array) -> Array:
+            Y = hermitian_part(Y) if self.symmetric else Y
+            image = Y @ w
+            defect = jnp.outer(image - jnp.vdot(u, image) * u, w.conj())
+            return hermitian_part(Y - 2 * defect) if self.symmetric else Y - defect
 
         return project
 

@@ -13,9 +13,10 @@ from jax import Array
 
 from jaxnear._core.arrays import as_parameter, broadcasts_to
 from jaxnear._core.node import Node, static
-from jaxnear._core.numerics import every, largest, real_dtype
+from jaxnear._core.numerics import divide, every, largest, real_dtype
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.pattern import Shape
+from jaxnear._linalg.polyhedron import Polyhedron
 
 Projector = Callable[[Array], Array]
 
@@ -110,6 +111,23 @@ class Constraint(Node):
     def _local_model(self, coordinates: Any, like: Array) -> LocalModel | None:
         """Return a model of the projection, if that is much cheaper than the projection itself."""
         return None
+
+    def _separates(self, axis: int) -> bool:
+        """Return whether the set couples entries only along this axis: within columns for 0, rows for 1."""
+        return False
+
+    def _polyhedron(self, like: Array) -> Polyhedron | None:
+        """Return the set in the form that the active-set method takes, if it has one."""
+        return None
+
+    def _bend(self) -> Array | None:
+        """Return the least curvature of the boundary, if the set is strongly convex."""
+        return None
+
+    def _violation(self, X: Array) -> Array:
+        """Return how far X is outside, on the set's own scale. A set without one takes that of X."""
+        nearest = self._project(X)
+        return divide(largest(X - nearest), largest((X, nearest)))
 
     # What follows from the declarations.
 

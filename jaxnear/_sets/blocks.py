@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxnear._core.numerics import epsilon, every
 from jaxnear._linalg.pattern import Pattern
+from jaxnear._linalg.products import diagonal as diagonal_of
 from jaxnear._linalg.products import exactly_mirrored
 from jaxnear._sets.affine import Eigenvector, Trace
 from jaxnear._sets.base import Constraint
@@ -103,15 +104,25 @@ def round_into(blocks: Blocks, X: Array) -> Array:
             return cone.round(X)
         case (Margins() as margins, _) if is_birkhoff(blocks):
             return margins.round(jnp.maximum(X, 0))
-        case (*_, Entries() as entries):
-            return entries.pattern.symmetrise(entries._project(X), exactly=True)
+        case (*others, Entries() as entries):
+            cone = next((block for block in others if isinstance(block, Cone)), None)
+            return entries.round(X) if cone is None else cone.restore(entries.round(X), entries)
         case (*_, Eigenvector(symmetric=True)):
             return exactly_mirrored(X)
         case (*_, Simplices() as simplices):
-            return simplices._project(X)
+            return simplices.round(X)
     return X
 
 
 def leading_block(blocks: Blocks) -> int:
     """Return the index of the block whose projection `round_into` should be given."""
     return len(blocks) - 1 - isinstance(blocks[-1], Diagonal)
+
+
+def least_variance(blocks: Blocks, like: Array) -> Array | float:
+    """Return the least positive value that a cone's diagonal is held to, or infinity."""
+    entries = blocks[-1] if any(isinstance(block, Cone) for block in blocks) else None
+    if not isinstance(entries, Entries) or entries.upper is None:
+        return jnp.inf
+    variances = diagonal_of(jnp.broadcast_to(entries.upper[0], like.shape))
+    return jnp.min(jnp.where(variances > 0, variances, jnp.inf))

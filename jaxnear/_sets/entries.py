@@ -13,6 +13,7 @@ from jaxnear._core.node import static
 from jaxnear._core.numerics import epsilon, every, largest
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.pattern import Pattern, Shape, Symmetry
+from jaxnear._linalg.polyhedron import Polyhedron
 from jaxnear._sets.base import Constraint, Projector, parameter
 
 
@@ -88,6 +89,17 @@ class Entries(Constraint):
             return parts[0] if len(parts) == 1 else lax.complex(parts[0], parts[1])
 
         return project
+
+    def round(self, X: Array) -> Array:
+        """Project, and make any symmetry hold to the last bit."""
+        return self.pattern.symmetrise(self._project(X), exactly=True)
+
+    def _separates(self, axis: int) -> bool:
+        return self.pattern == Pattern()
+
+    def _polyhedron(self, like: Array) -> Polyhedron | None:
+        lower, upper = (None if bound is None else bound[0] for bound in (self.lower, self.upper))
+        return Polyhedron.between(lower, upper, like) if self.pattern == Pattern() else None
 
     def _size(self, like: Array) -> Array:
         return super()._size(like) if self.bounded else jnp.zeros((), like.real.dtype)

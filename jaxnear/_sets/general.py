@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._core.node import static
-from jaxnear._core.numerics import every, largest, safe_norm
+from jaxnear._core.numerics import divide, every, largest, safe_norm
 from jaxnear._linalg.coordinates import Scaling
 from jaxnear._sets.base import Constraint, Projector, parameter, require_finite
 
@@ -43,6 +43,12 @@ class NormBall(Constraint):
             return jnp.where(outside, self.center + self.radius * direction, X)
 
         return project
+
+    def _bend(self) -> Array:
+        return divide(1, self.radius)
+
+    def _violation(self, X: Array) -> Array:
+        return divide(jnp.maximum(safe_norm(X - self.center) - self.radius, 0), self.radius + largest(X))
 
     def _reach(self) -> Array:
         return self.radius + (0 if self.center is None else largest(self.center))

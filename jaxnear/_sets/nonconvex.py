@@ -7,11 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._core.node import static
+from jaxnear._core.numerics import largest
+from jaxnear._linalg.products import add_diagonal, adjoint, unfused
 from jaxnear._sets.base import Constraint, parameter
 
 
 class _Nonconvex(Constraint):
     _convex = False
+
+    def _violation(self, X: Array) -> Array:
+        """A product of factors has its rank by construction."""
+        return jnp.zeros((), X.real.dtype)
 
     def _size(self, like: Array) -> Array:
         return jnp.zeros((), like.real.dtype)
@@ -74,3 +80,7 @@ class Frames(_Nonconvex):
 
     def _size(self, like: Array) -> Array:
         return self.scale
+
+    def _violation(self, X: Array) -> Array:
+        Q = (X if len(X) >= len(X.T) else X.T) / self.scale
+        return largest(add_diagonal(unfused(adjoint(Q) @ Q), -1.0))

@@ -6,16 +6,23 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._core.loop import while_loop
 from jaxnear._core.numerics import divide, epsilon
+from jaxnear._linalg import lapack
 from jaxnear._linalg.coordinates import Change, Coordinates, Scaling
 from jaxnear._linalg.products import (
     add_diagonal,
+    adjoint,
     diagonal,
     exactly_mirrored,
     set_diagonal,
 )
 from jaxnear._linalg.spectral import Spectrum, positive_part
 from jaxnear._sets.base import Constraint, Projector, parameter
+from jaxnear._sets.entries import Entries
+
+_SLACK = 4  # margins below the floor at which X still counts as inside: the rounding of X and of the test
+_MOST_ALTERNATIONS = 30  # sets that meet at a fair angle need two or three
 
 
 class Cone(Constraint):
@@ -42,6 +49,46 @@ class Cone(Constraint):
 
     def _local_model(self, coordinates: Coordinates, like: Array) -> "ConeModel | None":
         return ConeModel(self.apex(coordinates, like)) if self.trace is None else None
+
+    def _violation(self, X: Array) -> Array:
+        """Cholesky's test costs a tenth of the eigenvalues, and gives only a yes or a no."""
+        excess = 0 if self.trace is None else jnp.abs(jnp.sum(diagonal(X).real) - self.trace)
+        return jnp.where(self.holds(X), divide(excess, jnp.sum(jnp.abs(diagonal(X)))), 1)
+
+    def holds(self, X: Array) -> Array:
+        """Return whether X is above the floor on the scale of its correlations, and definite if it must be."""
+        variances = jnp.abs(diagonal(X).real)
+        shift = self.floor - _SLACK * _margin(X) * (variances + jnp.abs(self.floor))
+        shift = jnp.where(self.floor > 0, jnp.maximum(shift, _margin(X) / 4 * variances), shift)
+        # A variable that is zero throughout has no pivot, and is harmless unless X must be definite.
+        idle = jnp.all(X == 0, axis=1) & (self.floor == 0)
+        factor = lapack.cholesky(add_diagonal(X, jnp.where(idle, 1, -shift)))
+        return jnp.all(diagonal(factor).real > 0)
+
+    def restore(self, X: Array, entries: Entries) -> Array:
+        """Move a member of `entries` that is just outside the cone into it, and keep it a member.
+
+        Alternating projections reach the cone in finitely many steps if they aim at a higher floor. A variance
+        that has grown past its bound is taken back by scaling its variable, which keeps X inside.
+        """
+        most = jnp.inf if entries.upper is None else diagonal(jnp.broadcast_to(entries.upper[0], X.shape))
+
+        def alternate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            X, _, count = state
+            values, V = lapack.eigh(add_diagonal(X, -self.floor))
+            above = (V * jnp.maximum(values, jnp.where(count > 0, jnp.maximum(-values[0], 0), 0))) @ adjoint(
+                V
+            )
+            variances = diagonal(above).real
+            margin = _margin(X) * jnp.minimum(variances + jnp.abs(self.floor), most)
+            room = jnp.maximum(most - self.floor - margin, 0)
+            scale = jnp.where(variances > room, jnp.sqrt(divide(room, variances)), 1)
+            X = entries.round(add_diagonal(above * scale[:, None] * scale, self.floor + margin))
+            return X, self.holds(X), count + 1
+
+        first = X, self.holds(X), jnp.zeros((), jnp.int32)
+        restored, inside, _ = while_loop(lambda s: ~s[1] & (s[2] < _MOST_ALTERNATIONS), alternate, first)
+        return jnp.where(inside, restored, X)
 
     def _size(self, like: Array) -> Array:
         return jnp.maximum(self.floor, 0 if self.trace is None else jnp.abs(self.trace) / len(like))
@@ -72,7 +119,7 @@ class ConeModel(NamedTuple):
         return lambda Z: self._leave(derivative(self._enter(Z)), Z)
 
     def stretched(self, expansion: Spectrum, factor: Array) -> Spectrum:
-        return expansion._replace(values=jnp.where(expansion.kept, 1, factor) * expansion.values)
+        return expansion.stretched(factor)
 
     def _enter(self, Z: Array) -> Array:
         return Z - self.apex if self.block is None else self.block * (Z - self.apex)

@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._core.loop import when
 from jaxnear._core.node import static
-from jaxnear._core.numerics import divide, epsilon, norm
+from jaxnear._core.numerics import divide, epsilon, largest, norm
 from jaxnear._linalg.coordinates import Change, Scaling
+from jaxnear._linalg.polyhedron import Polyhedron
 from jaxnear._linalg.simplex import Slice
+from jaxnear._linalg.svd import rank_tolerance
 from jaxnear._sets.base import Constraint, Projector, parameter
 from jaxnear._sets.entries import orthant
 
@@ -43,6 +46,21 @@ class Simplices(Constraint):
 
     def _local_model(self, coordinates: Scaling, like: Array) -> "_FaceModel":
         return _FaceModel(self._rows(coordinates), self._turn)
+
+    def _separates(self, axis: int) -> bool:
+        return axis == self.axis
+
+    def _polyhedron(self, like: Array) -> Polyhedron:
+        return Polyhedron.between(self.lower, self.upper, like)._replace(axis=self.axis, total=self.total)
+
+    def round(self, X: Array) -> Array:
+        """Move an X that comes from a projection in other coordinates into the set."""
+        X = self._polyhedron(jnp.zeros_like(X)).mend_sums(X)
+        return when(self._violation(X) > rank_tolerance(X), lambda: self._project(X), X)
+
+    def _violation(self, X: Array) -> Array:
+        errors = jnp.sum(X, axis=self.axis) - self.total, X - jnp.clip(X, self.lower, self.upper)
+        return largest(errors) / self.total
 
     def _size(self, like: Array) -> Array:
         return self.total / like.shape[self.axis]
@@ -99,6 +117,9 @@ class Margins(Constraint):
             return Y - jnp.outer(left / (left @ left), left @ Y - self.total / right)
 
         return project
+
+    def _violation(self, X: Array) -> Array:
+        return largest([jnp.sum(X, axis=axis) - self.total for axis in (0, 1)]) / self.total
 
     def _is_empty(self, like: Array) -> bool:
         return like.shape[0] != like.shape[1]

@@ -1,0 +1,56 @@
+"""Bounds on entries, with sums along one axis: the sets whose faces can be read off a member."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._core.numerics import divide, epsilon
+
+_AT_BOUND = 4  # in ε of the bound: a change of coordinates and back moves an entry less
+
+
+class Polyhedron(NamedTuple):
+    """The matrices between bounds of their own shape, which sum to `total` along `axis` unless that is `None`."""
+
+    lower: Array
+    upper: Array
+    axis: int | None = None
+    total: Array | float = 0.0
+
+    @classmethod
+    def between(cls, lower: Array | None, upper: Array | None, like: Array) -> "Polyhedron":
+        lower = like + (-jnp.inf if lower is None else lower)
+        return cls(lower, jnp.maximum(lower, like + (jnp.inf if upper is None else upper)))
+
+    def held(self, X: Array) -> tuple[Array, Array]:
+        """Return masks of the entries at their lower and their upper bounds."""
+        slack = _AT_BOUND * epsilon(X) * jnp.abs(X)
+        return X - slack <= self.lower, X + slack >= self.upper
+
+    def nearest_normal(self, X: Array, normal: Array, gains: Array) -> Array:
+        """Return an outward normal at the member X that is near a given one, in the norm of normal / gains."""
+        below, above = self.held(X)
+        level: Array | float = 0.0
+        if self.axis is not None:
+            free, gains = ~below & ~above, jnp.broadcast_to(gains, X.shape)
+            weights = (
+                free
+                * (jnp.min(jnp.where(free, gains, jnp.max(gains)), self.axis, keepdims=True) / gains) ** 2
+            )
+            weight = jnp.sum(weights, self.axis, keepdims=True)
+            # With no free entry, any level between the two sides' multipliers will do.
+            least = jnp.max(jnp.where(below & ~above, normal, jnp.min(normal)), self.axis, keepdims=True)
+            level = jnp.where(
+                weight > 0, divide(jnp.sum(weights * normal, self.axis, keepdims=True), weight), least
+            )
+        return jnp.where((below & (normal < level)) | (above & (normal > level)), normal, level)
+
+    def mend_sums(self, X: Array) -> Array:
+        """Spread the rounding in each sum by distance from the bounds, so that a tiny entry keeps its digits."""
+        X = jnp.clip(X, self.lower, self.upper)
+        room = jnp.minimum(X - self.lower, self.upper - X)
+        missing = self.total - jnp.sum(X, self.axis, keepdims=True)
+        return jnp.clip(
+            X + missing * divide(room, jnp.sum(room, self.axis, keepdims=True)), self.lower, self.upper
+        )

@@ -1,0 +1,299 @@
+"""Any convex sets over a few hundred unknowns: an augmented Lagrangian, minimised by semismooth Newton steps.
+
+With multipliers λᵢ and a penalty σ, it minimises f(y) + ½σ Σ dist²(y + λᵢ/σ, Sᵢ), whose Hessian is that of f plus
+σ Σ (I − Dᵢ) for the derivatives Dᵢ of the projections (Li, Sun and Toh 2018). Then λᵢ moves and σ rises. The
+Hessian is factorised by QR from its square root, so the conditioning of B and C is not squared.
+
+This is the one place that forms the Kronecker product of B and C, and it does so only below a fixed size.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._core.groups import in_groups
+from jaxnear._core.loop import while_loop
+from jaxnear._core.numerics import divide, epsilon, inner, largest, norm, positive, total
+from jaxnear._linalg import lapack
+from jaxnear._linalg.coordinates import Coordinates
+from jaxnear._linalg.products import column_norms
+from jaxnear._linalg.svd import rank_tolerance, ranked_svd
+from jaxnear._methods.finishing import Finish, Tangent
+from jaxnear._problem import Problem
+from jaxnear._sets.base import Constraint, Projector
+from jaxnear._sets.blocks import leading_block
+from jaxnear._sets.entries import Entries
+
+_MOST_UNKNOWNS = 400  # a step then takes as long as a thousand of the splitting's
+_MOST_ENTRIES = 2**20  # of the Kronecker product
+_MOST_STEPS, _MOST_INNER_STEPS, _MOST_IDLE = 300, 45, 4
+_ROUNDING = 4  # in ε
+_STRIDE = 4  # where nothing curves, the damping keeps a step within this many times the size of y
+_GROWTH = 4  # of the penalty. More saves no steps, since each minimisation then takes longer
+_INEXACTNESS = 0.1  # of a minimisation, relative to the change in the multipliers
+_STIFFNESS = 100  # of a linear problem's penalty, relative to f. Each refinement gains about that factor
+_STIFFEST = 0.6  # as a power of 1 / ε
+_REFINEMENTS = 40
+
+
+class DenseNewton(NamedTuple):
+    split: tuple[int, ...]  # which of the problem's sets are the splitting's. The others are affine
+    patience: int = 400
+
+    @classmethod
+    def of(cls, problem: Problem, split: tuple[Constraint, ...]) -> "DenseNewton | None":
+        parts = 2 if jnp.iscomplexobj(problem.A) else 1
+        unknowns, equations = parts * problem.shape[0] * problem.shape[1], parts * problem.A.size
+        if unknowns > _MOST_UNKNOWNS or unknowns * equations > _MOST_ENTRIES:
+            return None
+        return cls(
+            tuple(i for i, block in enumerate(problem.blocks) if any(block is s for s in split)) or (0,)
+        )
+
+    def solve(
+        self,
+        problem: Problem,
+        coordinates: Coordinates,
+        needed: Array,
+        given: Finish,
+        again: Array,
+        max_steps: Array,
+    ) -> Finish:
+        return self._run(
+            _minimise, problem, coordinates, needed, given, (again, jnp.minimum(max_steps, _MOST_STEPS))
+        )
+
+    def differentiate(
+        self, problem: Problem, needed: Array, given: Finish, again: Array, tangent: Tangent
+    ) -> Finish:
+        return self._run(_differentiate, problem, tangent.face.coordinates, needed, given, (again, tangent))
+
+    def _run(
+        self,
+        method: Callable[..., Finish],
+        problem: Problem,
+        coordinates: Coordinates,
+        needed: Array,
+        given: Finish,
+        more: object,
+    ) -> Finish:
+        def run(operands: tuple[Problem, Coordinates, Finish, object]) -> Finish:
+            return method(_Flat(*operands[:2], self.split), *operands[2:])
+
+        workspace = 4 * given.X.size * max(given.X.size, problem.A.size)
+        return in_groups(run, jnp.any(needed), (problem, coordinates, given, more), given, workspace)
+
+
+class _Flat:
+    """The problem in one real vector of the given coordinates."""
+
+    def __init__(self, problem: Problem, coordinates: Coordinates, split: tuple[int, ...]) -> None:
+        self.problem, self.coordinates, self.split = problem, coordinates, split
+        self.blocks = problem.blocks or (Entries(),)
+        self.projectors = [self._flat(block._projector(coordinates)) for block in self.blocks]
+        self.root = 0.0 if problem.ridge is None else jnp.sqrt(problem.ridge)
+        origin = _vector(problem.zeros())
+        self.identity, self.eps = (
+            jnp.eye(len(origin), dtype=origin.dtype) + 0 * largest(problem.A),
+            epsilon(origin),
+        )
+
+        def residual(v: Array) -> Array:
+            X = self.matrix(v)
+            return jnp.concatenate([_vector(problem.image(X)), _vector(self.root * X)])
+
+        self.factor = lapack.qr(jax.vmap(residual, out_axes=1)(self.identity))[1]
+        self.curvature = positive(largest(column_norms(self.factor)) ** 2)
+
+    def unweighted(self, misfit: Array) -> Array:
+        return misfit if self.problem.weights is None else divide(misfit, self.problem.weights)
+
+    def _flat(self, project: Projector) -> Projector:
+        return lambda v: _vector(project(self.unflatten(v)))
+
+    def unflatten(self, v: Array) -> Array:
+        parts = v.reshape(-1, *self.problem.shape)
+        return parts[0] if len(parts) == 1 else jax.lax.complex(*parts)
+
+    def matrix(self, v: Array) -> Array:
+        return self.coordinates.to_x(self.unflatten(v))
+
+    def gradient(self, v: Array, misfit: Array) -> Array:
+        return _vector(self.coordinates.pull(self.problem.gradient(self.matrix(v), misfit)))
+
+    def linearise(self, project: Projector, z: Array) -> tuple[Array, Array]:
+        """Return the projection of z, and I − D as a matrix."""
+        projection, derivative = jax.linearize(project, z)
+        return projection, self.identity - jax.vmap(derivative)(self.identity)
+
+    def spectrum(self, K: Array) -> tuple[Array, Array]:
+        """Decompose a sum of matrices I − D. A direction along the sets must get no curvature from rounding."""
+        values, V = lapack.eigh(K)
+        return jnp.where(values > 2 * rank_tolerance(K), values, 0), V
+
+    def finish(
+        self, given: Finish, y: Array, misfit: Array, normals: Array, resolved: Array, steps: Array
+    ) -> Finish:
+        kept = [self.coordinates.push(self.unflatten(normals[i])) for i in self.split]
+        return Finish(
+            self.matrix(y), misfit, kept, given.side, resolved | jnp.zeros_like(given.resolved), steps
+        )
+
+
+def _vector(M: Array) -> Array:
+    return jnp.stack([M.real, M.imag]).ravel() if jnp.iscomplexobj(M) else M.ravel()
+
+
+class _State(NamedTuple):
+    y: Array
+    misfit: Array
+    multipliers: Array
+    penalty: Array
+    caution: Array  # the damping that short steps have called for
+    resolved: Array
+    inner_steps: Array  # since the multipliers moved
+    idle: Array  # minimisations that changed nothing but rounding, or failed
+    steps: Array
+
+
+def _minimise(flat: _Flat, given: Finish, limits: tuple[Array, Array]) -> Finish:
+    (again, max_steps), y = limits, _vector(flat.coordinates.to_y(given.X))
+    multipliers = jnp.zeros((len(flat.blocks), len(y)), y.dtype)
+    for i, normal in zip(flat.split, given.normals, strict=True):
+        multipliers = multipliers.at[i].set(_vector(flat.coordinates.pull(normal)))
+    # A soft start finds the face, and a second, firmer one keeps to it.
+    softest = flat.curvature * flat.eps ** jnp.where(again, 0.25, 0.75).astype(y.dtype)
+    penalty, zero = jnp.maximum(divide(norm(multipliers), norm(y)), softest), jnp.zeros((), jnp.int32)
+    misfit = flat.problem.misfit(given.X)
+    state = _State(y, misfit, multipliers, penalty, 0 * penalty, jnp.asarray(False), zero, zero, zero)
+
+    def unfinished(state: _State) -> Array:
+        return (state.idle < _MOST_IDLE) & (state.steps < max_steps) & jnp.isfinite(norm(state.y))
+
+    state = while_loop(unfinished, functools.partial(_advance, flat), state)
+    lead = leading_block(flat.blocks)
+    y = flat.projectors[lead](state.y + state.multipliers[lead] / state.penalty)
+    return flat.finish(given, y, state.misfit, state.multipliers, state.resolved, state.steps)
+
+
+def _advance(flat: _Flat, state: _State) -> _State:
+    problem, y, sigma, unit = flat.problem, state.y, state.penalty, _ROUNDING * flat.eps
+    points = y + state.multipliers / sigma
+    projections, across = map(jnp.stack, zip(*map(flat.linearise, flat.projectors, points), strict=True))
+    # A normal is a small difference. Applying I − D, which keeps it, removes its rounding along the set.
+    normals = sigma * jnp.einsum("bij,bj->bi", across, points - projections)
+    smooth = flat.gradient(y, state.misfit)
+    gradient, size = smooth + jnp.sum(normals, axis=0), positive(norm(y))
+
+    values, V = flat.spectrum(jnp.sum(across, axis=0))
+    noise = unit * (norm(normals) + jnp.sqrt(flat.curvature) * norm(state.misfit))
+    least = (norm((gradient @ V) * (values == 0)) / _STRIDE + noise) / size + flat.eps**2 * flat.curvature
+    damping = least + state.caution
+    factor = lapack.qr(jnp.concatenate([flat.factor, (V * jnp.sqrt(sigma * values + damping)).T]))[1]
+    step = -lapack.solve_factored(factor.T, gradient)
+    image, decrement = problem.image(flat.matrix(step)), jnp.abs(inner(gradient, step))
+    curvature = norm((image, flat.root * flat.matrix(step))) ** 2
+
+    def slope(t: Array) -> Array:
+        terms = [_normal(project, z + t * step) for project, z in zip(flat.projectors, points, strict=True)]
+        return inner(smooth + sigma * total(terms), step) + t * curvature
+
+    # The decrement that rounding causes: in the fit, in the distances, and in the gradient.
+    rounding = unit**2 * (norm(flat.factor * y) ** 2 + sigma * norm(points) ** 2) + noise * norm(step)
+    exact = decrement <= rounding
+    fitted = norm((flat.unweighted(state.misfit), flat.root * flat.matrix(y))) <= unit * norm(problem.A)
+    fitted &= norm(projections - y) <= 2 * unit * norm(points)
+    length = jnp.where(fitted, 0, _line_search(slope, -decrement, exact))
+    predicted = normals + sigma * across @ step
+    change = norm(predicted - state.multipliers)
+    feasible = change <= unit * sigma * norm(points)
+    minimised = exact | ((decrement <= (_INEXACTNESS * change) ** 2 / sigma) & (length > 0.5))
+    given_up = state.inner_steps >= _MOST_INNER_STEPS
+    shortened = divide(decrement, norm(step) ** 2) / jnp.maximum(length, 1 / _GROWTH)
+    return _State(
+        y + length * step,
+        state.misfit + length * image,
+        jnp.where(minimised & ~fitted, predicted, state.multipliers),
+        jnp.where((minimised | given_up) & ~feasible, _GROWTH * sigma, sigma),
+        jnp.where(length < 0.5, shortened, jnp.where(exact, 0, state.caution / _GROWTH**2)),
+        jnp.min(jnp.abs(jnp.diagonal(factor))) ** 2 > _ROUNDING * damping,
+        jnp.where(minimised | given_up, 0, state.inner_steps + 1),
+        jnp.where(fitted, _MOST_IDLE, state.idle + ((feasible & exact) | given_up)),
+        state.steps + 1,
+    )
+
+
+def _normal(project: Projector, z: Array) -> Array:
+    projection, derivative = jax.linearize(project, z)
+    return (z - projection) - derivative(z - projection)
+
+
+def _line_search(slope: Callable[[Array], Array], first: Array, skip: Array) -> Array:
+    """Return 1, or else a length near the root of a rising slope that starts at `first`.
+
+    Stopping just beyond a kink, and not before it, lets the next step see the face that it leads to.
+    """
+
+    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, t, _, count = state
+        value = slope(t)
+        done = (jnp.abs(value) <= -first / 4) | ((value < 0) & (count == 0))
+        low, high = jnp.where(value < 0, t, low), jnp.where(value < 0, high, t)
+        return low, high, jnp.where(done, t, jnp.where(low > 0, (low + high) / 2, high / 8)), done, count + 1
+
+    one = jnp.ones_like(first)
+    state = 0 * one, one, one, skip, jnp.zeros((), jnp.int32)
+    return while_loop(lambda state: ~state[3] & (state[4] < 30), narrow, state)[2]
+
+
+def _differentiate(flat: _Flat, given: Finish, task: tuple[Array, Tangent]) -> Finish:
+    """An eigenvalue k of I − D, taken at the penalty ρ, stands for a curvature of ρk / (1 − k).
+
+    It is infinite across the set. The method of multipliers caps it, and then needs one factorisation.
+    """
+    (again, tangent), problem, origin = task, flat.problem, 0 * flat.identity[0]
+    # Sets that meet at a narrow angle need a far stiffer one, which costs f's weakest directions.
+    stiff = jnp.where(again, flat.eps**-_STIFFEST, _STIFFNESS).astype(origin.dtype)
+    sigma = stiff * jnp.maximum(flat.curvature, largest(tangent.face.penalties))
+    bases, stiffness, offsets = [], [], []
+    for i, project in enumerate(flat.projectors):
+        point, offset, rho = origin, origin, sigma
+        if i in flat.split:
+            k = flat.split.index(i)
+            point, offset, rho = (
+                _vector(tangent.face.points[k]),
+                _vector(tangent.offsets[k]),
+                tangent.face.penalties[k],
+            )
+        values, V = flat.spectrum(flat.linearise(project, point)[1])
+        rest = jnp.where(1 - values > 2 * rank_tolerance(V), 1 - values, 0)
+        bases.append(V)
+        stiffness.append(divide(rho * values, rest + rho * values / sigma))
+        offsets.append(offset)
+    V, c, offset = (jnp.stack(parts) for parts in (bases, stiffness, offsets))
+    stack = jnp.concatenate([flat.factor, *(V * jnp.sqrt(c)[:, None]).mT])
+    _, s, W = ranked_svd(stack)
+    force = _vector(tangent.force)
+
+    def refine(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        y, misfit, multipliers = state
+        multipliers = c * (jnp.einsum("bij,bi->bj", V, y - offset) + multipliers / sigma)
+        gradient = flat.gradient(y, misfit) - force + jnp.einsum("bij,bj->i", V, multipliers)
+        step = -W @ divide(gradient @ W, s**2)
+        return y + step, misfit + problem.image(flat.matrix(step)), multipliers + c * (step @ V)
+
+    first = origin, problem.misfit(problem.zeros()), 0 * c
+    y, misfit, multipliers = _repeat(refine, first)
+    return flat.finish(
+        given, y, misfit, jnp.einsum("bij,bj->bi", V, multipliers), jnp.all(s > 0), given.steps
+    )
+
+
+def _repeat(function, first):
+    return while_loop(
+        lambda s: s[0] < _REFINEMENTS, lambda s: (s[0] + 1, function(*s)), (jnp.zeros((), jnp.int32), first)
+    )[1]

@@ -1,0 +1,90 @@
+"""One problem, as the methods and the verifier see it."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnear._core.node import Node
+from jaxnear._linalg.products import sandwich, sandwich_adjoint
+from jaxnear._sets.blocks import Blocks
+
+
+class Problem(Node):
+    """Minimise f(X) = ½‖weights ∘ (A − B X C)‖² + ½·ridge·‖X‖² over the intersection of `blocks`.
+
+    It is one problem and not a batch. The data are finite, and scaled so that all are of order 1.
+    """
+
+    A: Array
+    B: Array | None
+    C: Array | None
+    weights: Array | None
+    ridge: Array | None
+    blocks: Blocks
+    reach: Array  # no feasible X has a larger entry; may be infinite
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        m, n = self.A.shape
+        return m if self.B is None else self.B.shape[1], n if self.C is None else self.C.shape[0]
+
+    @property
+    def sides(self) -> int:
+        """How many of B and C are given."""
+        return (self.B is not None) + (self.C is not None)
+
+    @property
+    def coupled_axis(self) -> int | None:
+        """Return 0 if each column of X is a problem of its own, 1 if each row is, and otherwise `None`."""
+        for axis, mixer in enumerate((self.C, self.B)):
+            if mixer is None and all(block._separates(axis) for block in self.blocks):
+                return axis
+        return None
+
+    def zeros(self) -> Array:
+        return jnp.zeros(self.shape, self.A.dtype)
+
+    def weigh(self, R: Array) -> Array:
+        return R if self.weights is None else self.weights * R
+
+    def fit(self, X: Array) -> Array:
+        return sandwich(self.B, X, self.C)
+
+    def pull(self, R: Array) -> Array:
+        """Apply the adjoint of `fit`."""
+        return sandwich_adjoint(self.B, R, self.C)
+
+    def misfit(self, X: Array) -> Array:
+        return self.weigh(self.fit(X) - self.A)
+
+    def image(self, E: Array) -> Array:
+        """Return the change in the misfit when X moves by E."""
+        return self.weigh(self.fit(E))
+
+    def gradient(self, X: Array, misfit: Array | None = None) -> Array:
+        gradient = self.pull(self.weigh(self.misfit(X) if misfit is None else misfit))
+        return gradient if self.ridge is None else gradient + self.ridge * X
+
+    def hessian(self, E: Array) -> Array:
+        return self.gradient(E, self.image(E))
+
+    def frozen(self) -> "Problem":
+        return lax.stop_gradient(self)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether `plain` can write this problem with neither weights nor ridge."""
+        return self.weights is None and (self.ridge is None or self.sides < 2)
+
+    def plain(self) -> "Problem":
+        """Return a frozen problem with the same f, up to a constant, and the ridge folded into B or C."""
+        self = self.frozen()
+        if self.ridge is None:
+            return self
+        p, q = self.shape
+        root = jnp.sqrt(self.ridge).astype(self.A.dtype)
+        if self.C is None:
+            assert self.B is not None
+            B = jnp.concatenate([self.B, root * jnp.eye(p, dtype=root.dtype)])
+            return self._replace(A=jnp.pad(self.A, ((0, p), (0, 0))), B=B, ridge=None)
+        C = jnp.concatenate([self.C, root * jnp.eye(q, dtype=root.dtype)], axis=1)
+        return self._replace(A=jnp.pad(self.A, ((0, 0), (0, q))), C=C, ridge=None)

@@ -1,0 +1,212 @@
+"""Turning an imbalance in the optimality conditions into an error.
+
+With L the map from X to the weighted fit, the imbalance is e = Lᴴ r + ridge·X + normal, for the misfit r.
+A small e allows an error of κ²·e, so it proves little. The verifier looks for a step E that leaves of e no more
+than rounding B and C would cause. Then X − E minimises f for data that differ by rounding, and X does for an A
+that also differs by L E. This is the step of iterative refinement whose size LAPACK's expert drivers report.
+
+What is left of e is always computed from the given data. So a method's factorisations, which only propose the
+step, can make the verifier slow or too strict, but not wrong.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._core.loop import when, while_loop
+from jaxnear._core.mesh import covary
+from jaxnear._core.numerics import divide, epsilon, select, square, total
+from jaxnear._problem import Problem
+from jaxnear._sets.base import Constraint
+from jaxnear._verifier.scales import Scales
+
+BACKWARD_ERROR = 12  # a change in A of this many ε is what a stable method leaves
+_MISSING_SHARE = 1e-2
+_SPREAD = 16  # times the typical rounding error: what the longest of many sums may reach
+_ASTRAY, _STUCK = 1e4, 1e-4  # the growth and the change of e at which a search is given up
+_MOST_STEPS = 40  # of conjugate gradients. Beyond that, going on with the method is the cheaper proof
+
+
+class Preconditioner(NamedTuple):
+    """A method's approximate inverse of f's Hessian H.
+
+    `apply(e, damping)` may add `damping` times H's diagonal to H. If `lower_bound` is positive, the method
+    dropped no direction, and H is at least that multiple of the undamped approximation. `support` is an affine
+    set around the feasible one, to which the inverse is confined.
+    """
+
+    apply: Callable[[Array, Array], Array]
+    lower_bound: Array | float = 0.0
+    support: Constraint | None = None
+
+
+class Error(NamedTuple):
+    """How far each part of X is from a minimiser."""
+
+    step: Array
+    fit: Array  # that step's effect on the residual
+    backward: Array  # the change in A that has the same effect
+    excess: Array  # the imbalance that this leaves unexplained, in units of what rounding explains
+
+
+class Correction(NamedTuple):
+    step: Array
+    misfit: Array  # at X − step
+    errors: tuple[Error, Error]  # a bound from the condition number, and what the step shows
+
+    def doubt(self, judge: Callable[[Error], Array]) -> Array:
+        """Return the error over its limit, by whichever account is kinder."""
+        return jnp.minimum(*(jnp.maximum(judge(error), error.excess) for error in self.errors))
+
+
+class _Search(NamedTuple):
+    step: Array
+    misfit: Array
+    e: Array
+    direction: Array
+    slope: Array
+    best: tuple[Array, Array, Array]  # the step, misfit and excess with the least excess so far
+    active: Array
+    count: Array
+
+
+class Imbalance(NamedTuple):
+    """e at one point, and its yardsticks."""
+
+    scales: Scales
+    preconditioner: Preconditioner
+    X: Array
+    misfit: Array
+    normal: Array
+    restrict: Callable[[Array], Array]
+    value: Array
+    rounding: Array  # the typical size of e's rounding error, after division by the gains
+    stiffness: Array | float = 0.0  # that curved sets add to f's in every direction
+
+    @classmethod
+    def at(
+        cls, scales: Scales, preconditioner: Preconditioner, X: Array, misfit: Array, normals: list[Array]
+    ) -> "Imbalance":
+        """`normals` are all the terms of e besides f's gradient, except the one across the support."""
+        problem, eps = scales.problem, epsilon(X)
+        gradient, restrict = problem.gradient(X, misfit), _restriction(scales, preconditioner.support)
+        terms = [scales.spread_to_gradient(misfit), gradient, *normals]
+        if problem.ridge is not None:
+            terms.append(problem.ridge * X)
+        # The misfit starts with an error of ε times the fit, and a correction removes all but ε of that.
+        variance = total([square(eps * X * scales.gains), *(square(term / scales.gains) for term in terms)])
+        normal = sum(normals, jnp.zeros_like(X))
+        value, rounding = restrict(gradient + normal), eps * jnp.sqrt(scales.sum(variance))
+        return cls(scales, preconditioner, X, misfit, normal, restrict, value, rounding)
+
+    def size(self, e: Array) -> Array:
+        return self.scales.norm(e / self.scales.gains)
+
+    def allowance(self) -> Array:
+        """Return the e that rounding explains. Sums over the data and eigenvectors err more as √n grows."""
+        m, n = self.scales.problem.A.shape
+        terms = {0: m, 1: n, None: max(m, n)}[self.scales.problem.coupled_axis]
+        return (_SPREAD + math.sqrt(terms) / 2 + 4 * math.sqrt(min(self.X.shape))) * self.rounding
+
+    def correct(
+        self,
+        actual: Array,
+        limit: float | Array,
+        judge: Callable[[Error], Array],
+        needed: Array,
+        fully: Array | bool,
+    ) -> Correction:
+        """Bound the error by a condition number, and go on to find it unless `judge` is content with that.
+
+        `actual` is the misfit of X itself. The search is skipped where it is not `needed`, unless the caller
+        wants the misfit `fully` corrected. `limit` is the relative step that the caller would accept.
+        """
+        scales, problem, (apply, lower_bound, _) = self.scales, self.scales.problem, self.preconditioner
+        excess = ratio(self.size(self.value), self.allowance())
+        zero, unknown = jnp.zeros_like(excess), jnp.full_like(excess, jnp.inf)
+
+        def measure(step: Array, misfit: Array, excess: Array) -> Error:
+            change = actual - misfit
+            fit, backward = (scales.residual(x, step) for x in (change, scales.unweighted(change)))
+            return Error(scales.norm(step), fit, backward, excess)
+
+        def bound() -> tuple[Array, Array]:
+            descent = (
+                self.value / _curvatures(problem)
+                if problem.sides == 0
+                else apply(self.value, zero) / lower_bound
+            )
+            return scales.norm(descent), jnp.sqrt(jnp.abs(scales.inner(self.value, descent)))
+
+        needed &= excess > 1
+        step, fit = when(
+            jnp.any(needed) & ((lower_bound > 0) | (problem.sides == 0)), bound, (unknown, unknown)
+        )
+        known = measure(jnp.zeros_like(self.X), self.misfit, zero)
+        lightest = 1 if problem.weights is None else jnp.min(problem.weights)
+        bounded = Error(step, known.fit + fit, known.backward + fit / lightest, zero)
+        step, misfit, excess = self._search(excess, (needed & ~(judge(bounded) <= 1)) | fully, limit)
+        return Correction(step, misfit, (bounded, measure(step, misfit, excess)))
+
+    def _search(self, excess: Array, needed: Array, limit: float | Array) -> tuple[Array, Array, Array]:
+        """Run conjugate gradients until only rounding is left of e.
+
+        A direction so flat that rounding alone asks for a step beyond the limit is damped, since e along it
+        needs no explanation.
+        """
+        scales, problem, allowance = self.scales, self.scales.problem, self.allowance()
+        damping = divide(allowance, limit * scales.norm(self.X * scales.gains)) / 4
+
+        def advance(state: _Search) -> _Search:
+            descent = self.preconditioner.apply(state.e, damping)
+            slope = scales.inner(state.e, descent)
+            direction = descent + divide(slope, state.slope) * state.direction
+            image = problem.image(direction)
+            curvature = scales.residual(image, direction) ** 2 + self.stiffness * scales.sum(
+                square(direction)
+            )
+            length = jnp.where(state.active, divide(scales.inner(state.e, direction), curvature), 0)
+            step, misfit = state.step + length * direction, state.misfit - length * image
+            e = self.restrict(problem.gradient(self.X - step, misfit) + self.normal - self.stiffness * step)
+            excess, least = ratio(self.size(e), allowance), state.best[2]
+            best = select(excess < least, (step, misfit, excess), state.best)
+            # What the preconditioner cannot see stays as it is, and rounding then sends the search astray.
+            lost = (slope <= 0) | (excess > _ASTRAY * least) | (jnp.abs(excess - least) < _STUCK * least)
+            return _Search(
+                step, misfit, e, direction, slope, best, state.active & (excess > 1) & ~lost, state.count + 1
+            )
+
+        step, count = jnp.zeros_like(self.X), jnp.zeros((), jnp.int32)
+        first = step, self.misfit, excess
+        state = _Search(*first[:2], self.value, step, 0 * allowance, first, needed & (excess > 1), count)
+        return while_loop(lambda s: jnp.any(s.active) & (s.count < _MOST_STEPS), advance, state).best
+
+
+def _curvatures(problem: Problem) -> Array:
+    """Return f's Hessian without B and C, where it is diagonal.
+
+    Only the set resists a change in a missing entry, by moving others. It is taken to do so at least a small
+    share as firmly as the lightest of them.
+    """
+    weights = jnp.ones((), problem.A.real.dtype) if problem.weights is None else problem.weights
+    curvatures = weights**2 + (0 if problem.ridge is None else problem.ridge)
+    lightest = jnp.min(jnp.where(curvatures > 0, curvatures, 1))
+    return jnp.where(curvatures > 0, curvatures, _MISSING_SHARE * lightest)
+
+
+def ratio(error: Array, limit: Array | float) -> Array:
+    """Return error / limit, which is 0 for no error and infinite for an unknown one."""
+    quotient = error / jnp.where(error == 0, 1, limit)
+    return jnp.where(jnp.isnan(quotient), jnp.inf, quotient)
+
+
+def _restriction(scales: Scales, support: Constraint | None) -> Callable[[Array], Array]:
+    """Return the map that removes from a gradient what the support's own normals can balance."""
+    if support is None:
+        return lambda e: e
+    coordinates = scales.coordinates(support._changes)
+    along = support._linearised(coordinates, covary(scales.problem.zeros(), scales.problem))
+    return lambda e: coordinates.to_y(along(covary(coordinates.pull(e), scales.problem)))

@@ -1,0 +1,96 @@
+"""The sizes that errors are measured against, taken from the given data alone."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._core.numerics import divide, square
+from jaxnear._linalg.coordinates import Change, Scaling
+from jaxnear._linalg.products import Pair, safe_column_norms, sandwich, transposed
+from jaxnear._problem import Problem
+
+
+class Scales(NamedTuple):
+    """A *part* is a column or a row of X that is a problem of its own, or else all of X.
+
+    Sums and norms are taken over each part, so that a large one cannot hide a small one.
+    """
+
+    problem: Problem
+    lengths: Pair  # of the columns of B and the rows of C
+    squares: Pair  # |B|² and |C|² entrywise, with those lengths divided out
+    gains: Array  # how far a unit change in each entry of X moves the residual
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Scales":
+        B, C = problem.B, transposed(problem.C)
+        left, right = (None if M is None else _nonzero(safe_column_norms(M)) for M in (B, C))
+        B, C = (None if M is None else square(M / length) for M, length in ((B, left), (C, right)))
+        gains = jnp.ones((1, 1), problem.A.real.dtype)
+        scales = cls(problem, (left, right), (B, transposed(C)), gains)
+        if problem.weights is None:
+            gains = sandwich(left, gains, right)
+        else:
+            gains = scales.spread_to_gradient(jnp.ones_like(problem.weights))
+        if problem.ridge is not None:
+            gains = jnp.hypot(gains, jnp.sqrt(problem.ridge))
+        return scales._replace(gains=_nonzero(gains))
+
+    def sum(self, x: Array) -> Array:
+        return jnp.sum(x, axis=self.problem.coupled_axis, keepdims=True)
+
+    def inner(self, x: Array, y: Array) -> Array:
+        return self.sum((x.conj() * y).real)
+
+    def norm(self, x: Array) -> Array:
+        return jnp.sqrt(self.sum(square(x)))
+
+    def residual(self, misfit: Array, X: Array) -> Array:
+        """Return √(2f) from X and its misfit, or the same for a change in both."""
+        squared, ridge = self.sum(square(misfit)), self.problem.ridge
+        return jnp.sqrt(squared if ridge is None else squared + self.sum(square(jnp.sqrt(ridge) * X)))
+
+    def unweighted(self, misfit: Array) -> Array:
+        """Return the change in A that a change in the misfit amounts to."""
+        return misfit if self.problem.weights is None else divide(misfit, self.problem.weights)
+
+    def spread_to_gradient(self, misfit: Array) -> Array:
+        """Return the size of each entry of the gradient if the misfit's signs were random.
+
+        Times ε, that is how far rounding B and C moves it.
+        """
+        (left, right), (B, C) = self.lengths, self.squares
+        variance = sandwich(transposed(B), square(self.problem.weigh(misfit)), transposed(C))
+        return sandwich(left, jnp.sqrt(variance), right)
+
+    def spread_to_fit(self, X: Array) -> tuple[Array, Array]:
+        """Return the norm of B X C if the signs of X were random: where it has weight, and weighted.
+
+        Times ε, that is how far rounding X moves it.
+        """
+        variance, weights = square(sandwich(self.lengths[0], X, self.lengths[1])), self.problem.weights
+        if weights is None:
+            return (jnp.sqrt(self.sum(variance)),) * 2
+        variance = sandwich(self.squares[0], variance, self.squares[1])
+        return jnp.sqrt(self.sum(jnp.where(weights > 0, variance, 0))), jnp.sqrt(
+            self.sum(variance * weights**2)
+        )
+
+    def coordinates(self, changes: Change) -> Scaling:
+        """Return the scaling, of those that a set allows, that best evens out the gains."""
+        (p, q), gains = self.problem.shape, self.gains
+        if gains.size == 1 or not changes & Change.SCALINGS:
+            return Scaling()
+        if Change.ENTRYWISE in changes:
+            return Scaling(entries=1 / gains)
+        logs = jnp.broadcast_to(jnp.log(gains), (p, q))
+        rows, columns = (jnp.mean(logs, axis) - jnp.mean(logs) / 2 for axis in (1, 0))
+        if Change.TWO_DIAGONALS in changes:
+            return Scaling(jnp.exp(-rows), jnp.exp(-columns))
+        return Scaling(*[jnp.exp(-(rows + columns) / 2)] * 2)
+
+
+def _nonzero(sizes: Array) -> Array:
+    """An entry that f ignores is measured like the others, which are of order 1."""
+    return jnp.where(sizes > 0, sizes, 1)
