@@ -50,6 +50,7 @@ def solve(
         ridge: a nonnegative scalar. If positive, it makes the minimiser over a convex set unique.
         method: "auto" for the best method, or "dykstra" for the published iteration.
         tol: the relative optimality residual to stop at: by default 1e-9 in float64 and 1e-5 in float32.
+            A solve goes further if X is not yet right, and stops sooner if rounding allows no more.
             With 0, every step is taken. Direct methods ignore it.
         max_steps: the most iterations to take; 10,000 by default.
         init: an earlier `Solution`, or a matrix, to start from.
@@ -88,11 +89,11 @@ def nearest(
      [1. 1.]]
     """
     arguments = read(A, constraint, B, C, weights, ridge, tol, max_steps, init)
-    solution, converged = _run(arguments, method, callback, masked=True)
+    solution, (X, converged) = _run(arguments, method, callback, masked=True)
     # On CPU, NumPy reads the flag in place, which is quicker than `bool` of the array.
-    if not isinstance(solution.X, jax.core.Tracer) and not np.asarray(converged):
+    if not isinstance(X, jax.core.Tracer) and not np.asarray(converged):
         raise SolveError(explain(solution, arguments))
-    return solution.X
+    return X
 
 
 def _run(arguments: Arguments, method: str, callback: Callback | None, masked: bool) -> tuple[Solution, Any]:
@@ -109,8 +110,8 @@ def _run(arguments: Arguments, method: str, callback: Callback | None, masked: b
 @pinned_settings()
 def _solve_batch(
     arguments: Arguments, method: str, listener: Listener | None, masked: bool, complaint: str | None
-) -> tuple[Solution, Array | None]:
-    """Solve the batch. If `masked`, make X NaN where it failed, and also return whether none did."""
+) -> tuple[Solution, tuple[Array, Array] | None]:
+    """Solve the batch. If `masked`, also return X with NaN where it failed, and whether none did."""
     arguments = covary(arguments)
     batch, shape = shapes(arguments)
     dtype = dtypes(arguments)[1]
@@ -135,7 +136,7 @@ def _solve_batch(
     if not masked:
         return solution, None
     X = with_value(solution.X, nan_unless(solution.converged[..., None, None], solution.X))
-    return solution._replace(X=X), jnp.all(solution.converged)
+    return solution, (X, jnp.all(solution.converged))
 
 
 _compiled = jax.jit(_solve_batch, static_argnums=(1, 2, 3, 4))

@@ -1,9 +1,19 @@
 """What `nearest` raises, and how it explains a failure."""
 
+import math
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 
 from jaxnear._arguments import ENABLE_X64, Arguments
+from jaxnear._prepare import DEFAULT_MAX_STEPS
+from jaxnear._sets.affine import Trace
+from jaxnear._sets.general import Projection
+from jaxnear._sets.semidefinite import PSD
 from jaxnear._solution import Solution, Status
+
+_RUNAWAY = 30  # an X this many times larger than the data call for is on its way to infinity
 
 
 class SolveError(RuntimeError):
@@ -21,19 +31,18 @@ def explain(solution: Solution, arguments: Arguments) -> str:
     """Give the cause of the gravest failure, and its remedy."""
     status = Status(int(jnp.max(solution.status)))
     failed = solution.status == status.value
-    where = ""
-    if failed.ndim:
-        first = tuple(int(i) for i in jnp.unravel_index(jnp.argmax(failed.ravel()), failed.shape))
-        where = f" in {int(jnp.sum(failed))} of {failed.size} problems, first at index {first}"
+    first = tuple(int(i) for i in jnp.unravel_index(jnp.argmax(failed.ravel()), failed.shape))
+    where = f" in {int(jnp.sum(failed))} of {failed.size} problems, first at index {first}" if first else ""
     if status == Status.INVALID_INPUT:
         cause = _invalid(arguments)
     elif status == Status.INFEASIBLE:
         cause = f"the set {arguments.constraint} is empty. Relax or remove one of its conditions."
     else:
-        worst, steps = (jnp.max(jnp.where(failed, x, 0)) for x in (solution.optimality, solution.steps))
-        cause = _unfinished(float(worst), int(steps))
-        if solution.optimality.dtype == jnp.float32:
-            cause += f" If float32 cannot reach this tol, enable x64: {ENABLE_X64}."
+        data: dict[str, Any] = {
+            name: jnp.broadcast_to(M, failed.shape + jnp.atleast_2d(M).shape[-2:])[first]
+            for name, M in arguments.data().items()
+        }
+        cause = _unfinished(jax.tree.map(lambda x: x[first], solution), arguments._replace(**data))
     return f"{status.name}{where}: {cause} `jn.solve` reports this as a status instead of raising."
 
 
@@ -42,17 +51,72 @@ def _invalid(arguments: Arguments) -> str:
     if "weights" in data:
         data["A"] = jnp.where(data["weights"] == 0, 0, data["A"])
     if bad := [name for name, M in data.items() if not jnp.all(jnp.isfinite(M))]:
-        return f"NaN or Inf in {' and '.join(bad)}. Remove it, or give missing entries of A zero `weights`."
+        cause = f"NaN or Inf in {' and '.join(bad)}. Remove it, or give missing entries of A zero `weights`."
+        if not jax.config.read("jax_enable_x64") and any(
+            jnp.any(jnp.isinf(jnp.asarray(data[name]))) for name in bad
+        ):
+            cause += f" A number above 3e38 is Inf in float32. For those, enable x64: {ENABLE_X64}."
+        return cause
     return (
         "a weight, ridge, radius or tol is negative, an eigenvector is zero, init or a parameter of the "
         "constraint is not finite, or X overflows. Correct that argument."
     )
 
 
-def _unfinished(optimality: float, steps: int) -> str:
-    if steps == 0:
-        return "B and C are too ill-conditioned for X to be held in this precision. Add a `ridge`."
-    return (
-        f"optimality was still {optimality:.1e} after {steps} steps. Raise `max_steps` or `tol`, or add a "
-        "`ridge`: if B or C is nearly rank deficient, a minimiser may not even exist."
-    )
+def _unfinished(solution: Solution, arguments: Arguments) -> str:
+    """Explain why one problem did not converge."""
+    steps, optimality = int(solution.steps), float(solution.optimality)
+    if _runs_away(solution, arguments):
+        return (
+            "X keeps growing along directions that the data do not determine, so there may be no minimiser. "
+            "Add a `ridge`."
+        )
+    if steps and arguments.tol is not None and arguments.tol == 0:
+        return "tol=0 asks for every step and is seldom met. Pass a positive `tol`, or none."
+    if steps >= (DEFAULT_MAX_STEPS if arguments.max_steps is None else arguments.max_steps):
+        cause = f"optimality was still {optimality:.1e} after {steps} steps. Raise `max_steps`"
+        if len(arguments.constraint._members()) > 1:
+            cause += ". If the sets barely touch, relax one of them"
+        if solution.optimality.dtype == jnp.float32:
+            cause += f". If optimality has stopped falling, enable x64: {ENABLE_X64}"
+        return cause + "."
+    return _imprecise(solution, arguments)
+
+
+def _imprecise(solution: Solution, arguments: Arguments) -> str:
+    """Explain a method that stopped with steps to spare, at an answer that could not be verified."""
+    dtype = solution.optimality.dtype
+    names = [name for name in arguments.data() if name != "A"]
+    if names:
+        cause = f"the problem is too ill-conditioned for {dtype}, through {' and '.join(names)}"
+        remedy = "Remove what is nearly dependent, for instance by centring columns"
+        if "weights" in names:
+            remedy += " or narrowing the range of the weights"
+        if all(member._convex for member in arguments.constraint._members()):
+            remedy += ", or add a `ridge`" if arguments.ridge is None else ", or raise the `ridge`"
+    else:
+        cause = (
+            f"{dtype} cannot resolve the set: A is far from it, its scales differ widely, or it is very thin"
+        )
+        remedy = "Bring A and the set to one scale, or relax the constraint"
+    if dtype == jnp.float32:
+        remedy = f"Enable x64: {ENABLE_X64}"
+    return f"{cause}, so X cannot be verified, and more steps would not help. {remedy}."
+
+
+def _runs_away(solution: Solution, arguments: Arguments) -> bool:
+    """Only a curved, unbounded set can lack a minimiser, and only where the fit is not injective."""
+    A, B, C, weights = arguments[:4]
+    members = arguments.constraint._members()
+    is_curved = any(isinstance(member, PSD | Projection) for member in members)
+    is_bounded = any(isinstance(member, Trace) or jnp.isfinite(member._reach()) for member in members)
+    if not is_curved or is_bounded or (arguments.ridge is not None and arguments.ridge > 0):
+        return False
+    sides = [
+        M.astype(jnp.result_type(M, jnp.float32)) for M in (B, None if C is None else C.T) if M is not None
+    ]
+    is_injective = all(jnp.linalg.matrix_rank(M) == M.shape[1] for M in sides)
+    if weights is not None:
+        is_injective, A = is_injective and bool(jnp.all(weights > 0)), jnp.where(weights > 0, A, 0)
+    size = math.prod(float(jnp.max(jnp.abs(M))) for M in (solution.X, *sides))
+    return not is_injective and size > _RUNAWAY * float(jnp.max(jnp.abs(A)))

@@ -9,12 +9,7 @@ from jaxnear._arguments import Arguments, default_tolerance, dtypes
 from jaxnear._core.implicit import flagged, implicit, is_differentiated, nan_unless, with_value
 from jaxnear._core.loop import Callback, Limits
 from jaxnear._core.mesh import alike
-from jaxnear._core.numerics import (
-    divide,
-    inner,
-    norm,
-    real_dtype,
-)
+from jaxnear._core.numerics import divide, inner, norm, real_dtype
 from jaxnear._core.rules import directional, tangent_rule
 from jaxnear._linalg.pattern import Shape
 from jaxnear._linalg.products import unfused
@@ -45,7 +40,8 @@ def solve_member(arguments: Arguments, shape: Shape, method: str, callback: Call
     X, residual, outcome = _solve(problem, method, request)
 
     verdict, progress = lax.stop_gradient((outcome.verdict, outcome.progress))
-    steps, hopeless, finished, optimality = 0, False, verdict.is_right, verdict.optimality
+    steps, hopeless = jnp.zeros((), jnp.int32), False
+    finished, optimality = verdict.is_right, verdict.optimality
     if progress is not None:
         steps, hopeless, arrived = progress.steps, progress.hopeless, progress.has_arrived(limits.tol)
         finished &= arrived
@@ -83,6 +79,8 @@ def _solve(problem: Problem, method: str, request: Request) -> tuple[Array, Arra
     assert X is not None
     X = with_value(X, outcome.verdict.X)
     residual = norm(unfused(problem.misfit(X)))
+    if outcome.verdict.residual is not None and posed is problem:
+        residual = with_value(residual, outcome.verdict.residual)
     if outcome.system is not None and posed is problem and problem.ridge is None:
         residual = _envelope(lax.stop_gradient(residual), outcome.system, root, problem)
     return X, residual, outcome

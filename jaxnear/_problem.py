@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._core.node import Node
+from jaxnear._core.numerics import divide
+from jaxnear._linalg.polyhedron import Polyhedron
 from jaxnear._linalg.products import sandwich, sandwich_adjoint
 from jaxnear._sets.blocks import Blocks
 
@@ -40,11 +42,23 @@ class Problem(Node):
                 return axis
         return None
 
+    @property
+    def polyhedron(self) -> Polyhedron | None:
+        """The feasible set, if it is only bounds on entries and sums along one axis."""
+        if jnp.iscomplexobj(self.A) or len(self.blocks) > 1:
+            return None
+        like = self.zeros()
+        return self.blocks[0]._polyhedron(like) if self.blocks else Polyhedron.between(None, None, like)
+
     def zeros(self) -> Array:
         return jnp.zeros(self.shape, self.A.dtype)
 
     def weigh(self, R: Array) -> Array:
         return R if self.weights is None else self.weights * R
+
+    def unweigh(self, misfit: Array) -> Array:
+        """Return the change in A that a change in the misfit amounts to."""
+        return misfit if self.weights is None else divide(misfit, self.weights)
 
     def fit(self, X: Array) -> Array:
         return sandwich(self.B, X, self.C)

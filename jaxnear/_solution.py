@@ -13,8 +13,8 @@ from jaxnear._core.node import Node
 class Status(enum.IntEnum):
     """The codes in `Solution.status`.
 
-    * `CONVERGED`: optimality ≤ tol, or a direct method succeeded.
-    * `MAX_STEPS`: the steps ran out, or the dtype's precision did. X is the last iterate, made feasible.
+    * `CONVERGED`: X was checked against the given data, and is right.
+    * `MAX_STEPS`: the steps ran out, or the dtype's precision did. X is the best found, made feasible.
     * `INFEASIBLE`: the set is empty. X is NaN.
     * `INVALID_INPUT`: an argument holds NaN, Inf or a value out of range, or X would overflow. X is NaN.
 
@@ -32,11 +32,11 @@ class Solution(Node):
     """The result of `solve`: a pytree whose fields have one entry for each member of the batch.
 
     Attributes:
-        X: the minimiser; the last iterate, made feasible, if the steps ran out; otherwise NaN.
+        X: the minimiser; the best matrix found if the status is `MAX_STEPS`; otherwise NaN.
         residual: ‖weights ∘ (A − B X C)‖ for that X.
         status: an integer array to compare with `Status`.
         steps: the iterations taken; 0 for a direct method.
-        optimality: the relative optimality residual that `tol` is compared with; 0 for a direct method.
+        optimality: the relative error that was measured in the optimality conditions.
 
     It also holds the multipliers that make it a better `init` than its X alone.
 

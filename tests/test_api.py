@@ -187,7 +187,8 @@ def test_a_callback_hears_the_slowest_member_once_a_round():
     solution = jn.solve(batch, constraint, callback=lambda *report: heard.append(report), **sides)
     jax.block_until_ready(solution), jax.effects_barrier()
     steps = [step for step, _ in heard]
-    assert steps == sorted(set(steps)) and heard[-1] == (solution.steps[1], solution.optimality[1])
+    assert steps == sorted(set(steps)) and steps[-1] == solution.steps[1]
+    assert heard[-1][1] <= 1e-9 < heard[-2][1]
 
 
 def test_a_progress_bar_can_be_used_again():

@@ -114,11 +114,13 @@ def test_where_x_is_not_unique_the_fit_is_differentiable(name):
     assert_gradient(loss, A)
 
 
-@pytest.mark.parametrize("constraint", [jn.Nonnegative(), jn.Toeplitz()], ids=repr)
-def test_a_gradient_along_an_undetermined_direction_is_nan(constraint):
+@pytest.mark.parametrize(
+    ("constraint", "expected"), [(jn.Nonnegative(), np.nan), (jn.Toeplitz(), 0.5)], ids=repr
+)
+def test_a_gradient_along_an_undetermined_direction_is_nan_or_that_of_the_least_norm(constraint, expected):
     B, A = np.array([[1.0, 1.0]]), np.array([[3.0]])
     gradient = jax.grad(lambda A, ridge: jn.nearest(A, constraint, B=B, ridge=ridge)[0, 0])
-    assert np.isnan(gradient(A, np.array(0.0))).all()
+    np.testing.assert_allclose(gradient(A, np.array(0.0)), expected)
     assert gradient(A, np.array(1.0)) == pytest.approx(1 / 3)
 
 

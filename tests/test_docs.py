@@ -37,6 +37,8 @@ def test_imports_run_one_way():
         "_core",
         "_linalg",
         "_sets",
+        "_problem",
+        "_verifier",
         "_methods",
         "_solution",
         "_arguments",

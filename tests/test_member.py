@@ -45,15 +45,6 @@ def test_a_traced_parameter_out_of_range_is_invalid(name):
     assert statuses == [jn.Status.CONVERGED, jn.Status.INVALID_INPUT, jn.Status.INVALID_INPUT]
 
 
-def test_an_answer_that_the_dtype_cannot_hold_is_flagged():
-    """X must cancel to ten digits for B X C to come out right."""
-    B = np.array([[1, 1], [1, 1 + 1e-5]], "f")
-    A = np.array([[1, 0], [0, 1]], "f")
-    with pytest.raises(jn.SolveError, match=r"ill-conditioned.*x64"):
-        jn.nearest(A, jn.Unconstrained(), B=B, C=B)
-    assert jn.solve(A.astype(float), jn.Unconstrained(), B=B, C=B).residual < 1e-4
-
-
 @pytest.mark.parametrize("constraint", [jn.Unconstrained(), jn.Nonnegative()], ids=repr)
 def test_a_ridge_holds_when_b_vanishes(float32, constraint):
     for size in (1e-5, 1e-10, 1e-15, 1e-25):

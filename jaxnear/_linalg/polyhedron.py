@@ -11,7 +11,7 @@ _AT_BOUND = 4  # in ε of the bound: a change of coordinates and back moves an e
 
 
 class Polyhedron(NamedTuple):
-    """The matrices between bounds of their own shape, which sum to `total` along `axis` unless that is `None`."""
+    """The matrices between bounds of their own shape, summing to `total` along `axis` if there is one."""
 
     lower: Array
     upper: Array
@@ -29,15 +29,13 @@ class Polyhedron(NamedTuple):
         return X - slack <= self.lower, X + slack >= self.upper
 
     def nearest_normal(self, X: Array, normal: Array, gains: Array) -> Array:
-        """Return an outward normal at the member X that is near a given one, in the norm of normal / gains."""
+        """Return an outward normal at the member X that is near a given one, when divided by the gains."""
         below, above = self.held(X)
         level: Array | float = 0.0
         if self.axis is not None:
             free, gains = ~below & ~above, jnp.broadcast_to(gains, X.shape)
-            weights = (
-                free
-                * (jnp.min(jnp.where(free, gains, jnp.max(gains)), self.axis, keepdims=True) / gains) ** 2
-            )
+            lowest = jnp.min(jnp.where(free, gains, jnp.max(gains)), self.axis, keepdims=True)
+            weights = free * (lowest / gains) ** 2
             weight = jnp.sum(weights, self.axis, keepdims=True)
             # With no free entry, any level between the two sides' multipliers will do.
             least = jnp.max(jnp.where(below & ~above, normal, jnp.min(normal)), self.axis, keepdims=True)
@@ -47,7 +45,7 @@ class Polyhedron(NamedTuple):
         return jnp.where((below & (normal < level)) | (above & (normal > level)), normal, level)
 
     def mend_sums(self, X: Array) -> Array:
-        """Spread the rounding in each sum by distance from the bounds, so that a tiny entry keeps its digits."""
+        """Spread each sum's rounding by distance from the bounds, so that a tiny entry keeps its digits."""
         X = jnp.clip(X, self.lower, self.upper)
         room = jnp.minimum(X - self.lower, self.upper - X)
         missing = self.total - jnp.sum(X, self.axis, keepdims=True)

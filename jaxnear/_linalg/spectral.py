@@ -90,10 +90,10 @@ def truncate(G: Array, rank: int) -> Array:
 
 
 def polar_factor(left: Array, right: Array | None) -> tuple[Array, Array]:
-    """Return the matrix with orthonormal columns that is nearest G = left·right, and G's right singular vectors.
+    """Return the matrix with orthonormal columns that is nearest G = U S Vᴴ = left·right, and V.
 
     The product squares the conditioning of point sets that are far from the origin. If that loses half the
-    digits, `right` is first turned to those vectors, so that the weak columns of G are computed on their own.
+    digits, `right` is first turned by V, so that the weak columns of G are computed on their own.
     """
     G = sandwich(None, left, right)
     factors = U, s, V = thin_svd(lax.stop_gradient(G))

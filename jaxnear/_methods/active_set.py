@@ -1,4 +1,4 @@
-"""Bounds, fixed entries and sums along one axis, solved exactly: each independent column or row by pivoting."""
+"""Bounds, fixed entries and sums along one axis, solved exactly by pivoting on each independent part."""
 
 from typing import Any, NamedTuple
 
@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._core.groups import in_groups
+from jaxnear._core.loop import when
 from jaxnear._core.numerics import epsilon
 from jaxnear._linalg.coordinates import Coordinates
-from jaxnear._linalg.polyhedron import Polyhedron
 from jaxnear._linalg.simplex import Slice
 from jaxnear._methods.finishing import Finish, Tangent
 from jaxnear._methods.pivoting import Task, Vertex, pivot
@@ -21,10 +21,11 @@ _MOST_STEPS = 20  # for each unknown, by which time the threshold against cyclin
 
 class ActiveSet(NamedTuple):
     patience: int = 200
+    is_exact: bool = True
 
     @classmethod
     def of(cls, problem: Problem) -> "ActiveSet | None":
-        if _polyhedron(problem) is None or jnp.iscomplexobj(problem.A):
+        if problem.polyhedron is None:
             return None
         axis = problem.coupled_axis
         unknowns, equations = (
@@ -42,8 +43,8 @@ class ActiveSet(NamedTuple):
         again: Array,
         max_steps: Array,
     ) -> Finish:
-        """Start at a vertex, since the faces near a poor answer are far worse conditioned than the last one."""
-        polyhedron = _polyhedron(problem)
+        """Start at a vertex: the faces near a poor answer are far worse conditioned than the last one."""
+        polyhedron = problem.polyhedron
         assert polyhedron is not None
         lower, upper, axis, total = polyhedron
         start = jnp.clip(0, lower, upper)
@@ -56,7 +57,7 @@ class ActiveSet(NamedTuple):
     def differentiate(
         self, problem: Problem, needed: Array, given: Finish, again: Array, tangent: Tangent
     ) -> Finish:
-        polyhedron = _polyhedron(problem)
+        polyhedron = problem.polyhedron
         assert polyhedron is not None
         (coordinates, (foot,), (point,), _), (offset,) = tangent.face, tangent.offsets
         if problem.blocks:  # an entry is held if the projection does not follow it
@@ -66,17 +67,9 @@ class ActiveSet(NamedTuple):
             held = jnp.zeros(foot.shape, bool)
         start = coordinates.to_x(offset)
         lower, upper = jnp.where(held, start, -jnp.inf), jnp.where(held, start, jnp.inf)
-        task = Task(
-            problem, start, lower, upper, coordinates.push(tangent.force), jnp.int32(2**30), polyhedron.axis
-        )
+        force, unlimited = coordinates.push(tangent.force), jnp.int32(jnp.iinfo(jnp.int32).max)
+        task = Task(problem, start, lower, upper, force, unlimited, polyhedron.axis)
         return _by_parts(task, needed, given)
-
-
-def _polyhedron(problem: Problem) -> Polyhedron | None:
-    like = problem.zeros().real
-    if not problem.blocks:
-        return Polyhedron.between(None, None, like)
-    return problem.blocks[0]._polyhedron(like) if len(problem.blocks) == 1 else None
 
 
 def _along(axis: int, function: Any, *arrays: Array) -> Array:
@@ -85,32 +78,37 @@ def _along(axis: int, function: Any, *arrays: Array) -> Array:
 
 
 def _by_parts(task: Task, needed: Array, given: Finish) -> Finish:
-    problem, axis = task.problem, task.problem.coupled_axis
-    needed = needed | jnp.zeros_like(given.resolved)
-    task = task._replace(problem=problem._replace(blocks=()))
-
-    def solve(task: Task, needed: Array, otherwise: Vertex) -> Vertex:
-        task = task._replace(max_steps=jnp.minimum(task.max_steps, _MOST_STEPS * (task.start.size + 1)))
-        workspace = max(task.capacity * task.start.size, task.problem.A.size)
-        return in_groups(pivot, needed, task, otherwise, workspace)
-
+    """Pivot on each part that is `needed`, and keep the others of `given`."""
+    axis, needed = task.problem.coupled_axis, needed | jnp.zeros_like(given.resolved)
+    task = task._replace(problem=task.problem._replace(blocks=()))
     steps = jnp.zeros(needed.shape, jnp.int32)
     otherwise = Vertex(given.X, given.misfit, given.normals[0], given.side, given.resolved, steps)
     if axis is None:
-        found = solve(
+        found = _pivot(
             task, needed[0, 0], otherwise._replace(resolved=given.resolved[0, 0], steps=steps[0, 0])
         )
-    else:
-
-        def part(arrays: Any, needed: Array, otherwise: Vertex) -> Vertex:
-            (A, weights, *rest), matrices = jax.tree.map(
-                lambda x: jnp.expand_dims(x, 1 - axis), (arrays, otherwise[:4])
-            )
-            own = Task(task.problem._replace(A=A, weights=weights), *rest, task.max_steps, task.axis)
-            found = solve(own, needed[0], Vertex(*matrices, otherwise.resolved[0], otherwise.steps[0]))
-            return jax.tree.map(jnp.ravel, found)
-
-        arrays = problem.A, problem.weights, task.start, task.lower, task.upper, task.force
-        found = jax.vmap(part, 1 - axis, 1 - axis)(arrays, needed, otherwise)
+    else:  # laying the parts out one after another takes several passes over A
+        found = when(jnp.any(needed), lambda: _pivot_each(task, needed, otherwise, 1 - axis), otherwise)
     resolved = found.resolved.reshape(needed.shape)
     return Finish(found.X, found.misfit, [found.normal], found.side, resolved, jnp.max(found.steps))
+
+
+def _pivot_each(task: Task, needed: Array, otherwise: Vertex, axis: int) -> Vertex:
+    """Map `_pivot` over an axis of X."""
+
+    def part(arrays: Any, needed: Array, otherwise: Vertex) -> Vertex:
+        arrays, otherwise = jax.tree.map(lambda x: jnp.expand_dims(x, axis), (arrays, otherwise))
+        A, weights, start, lower, upper, force = arrays
+        problem = task.problem._replace(A=A, weights=weights)
+        own = Task(problem, start, lower, upper, force, task.max_steps, task.axis)
+        otherwise = otherwise._replace(resolved=otherwise.resolved[0, 0], steps=otherwise.steps[0, 0])
+        return jax.tree.map(jnp.ravel, _pivot(own, needed[0], otherwise))
+
+    arrays = task.problem.A, task.problem.weights, task.start, task.lower, task.upper, task.force
+    return jax.vmap(part, axis, axis)(arrays, needed, otherwise)
+
+
+def _pivot(task: Task, needed: Array, otherwise: Vertex) -> Vertex:
+    task = task._replace(max_steps=jnp.minimum(task.max_steps, _MOST_STEPS * (task.start.size + 1)))
+    workspace = max(task.capacity * task.start.size, task.problem.A.size)
+    return in_groups(pivot, needed, task, otherwise, workspace)

@@ -34,17 +34,21 @@ def ball(problem: Problem, request: Request) -> Outcome:
         None if U_B is None or V_B is None else divide(V_B, s_B) @ adjoint(U_B),
         None if V_C is None or U_Ch is None else divide(V_C, s_C) @ U_Ch,
     )
-    pulled = sigma * sandwich_adjoint(U_B, frozen.A, V_Ch)
+    pulled, scales = sigma * sandwich_adjoint(U_B, frozen.A, V_Ch), Scales.of(frozen)
 
     def preconditioner(multiplier: Array | float) -> Preconditioner:
         def invert(e: Array, damping: Array) -> Array:
             seen = sandwich_adjoint(V_B, e, U_Ch)
-            E = sandwich(V_B, divide(seen, h + multiplier), U_Ch)
-            return E if seen.shape == e.shape else E + divide(_unseen(e, V_B, U_Ch), ridge + multiplier)
+            # Only a ball needs damping: without one, each curvature that is kept stands clear of rounding.
+            shift = multiplier + (damping * jnp.min(scales.gains) ** 2 if frozen.blocks else 0)
+            E = sandwich(V_B, jnp.where(h + multiplier > 0, divide(seen, h + shift), 0), U_Ch)
+            if seen.shape == e.shape:
+                return E
+            return E + jnp.where(ridge + multiplier > 0, divide(_unseen(e, V_B, U_Ch), ridge + shift), 0)
 
         whole = jnp.all(sigma > 0) & (pulled.shape == frozen.shape)
         definite = whole | (ridge + multiplier > 0)
-        return Preconditioner(invert, jnp.where(definite, 1.0, 0.0))
+        return Preconditioner(invert, definite)
 
     if not frozen.blocks:
         least_norm = sandwich(V_B, divide(pulled, h), U_Ch)
@@ -83,8 +87,10 @@ def ball(problem: Problem, request: Request) -> Outcome:
 
         outward = sandwich(V_B, jnp.where(radius > 0, finite * step, g), U_Ch) - ridge * (1 - shrink) * unseen
         outward, inverse = jnp.where(multiplier > 0, outward, 0), preconditioner(finite)
-        certificate = Certificate(X, ((block, outward),), resolved=inverse.lower_bound > 0)
-        verdict = verify(Scales.of(frozen), certificate, inverse, None, request.differentiated)
+        certificate = Certificate(X, ((block, outward),), resolved=inverse.is_definite(X))
+        # A bound that rests on the multiplier would take this method's word for it.
+        inverse = inverse._replace(lower_bound=inverse.lower_bound & (multiplier == 0))
+        verdict = verify(scales, certificate, inverse, None, request.differentiated)
         shortfall = jnp.max(verdict.shortfall)
         pulled -= (h + finite) * sandwich_adjoint(V_B, verdict.step, U_Ch)
         again = (shortfall > 1) & (shortfall < before / 2)

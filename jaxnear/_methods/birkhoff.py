@@ -7,7 +7,7 @@ Hessian of the dual is the Laplacian of the graph that joins columns with positi
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._core.implicit import System, implicit, nan_unless, with_value
+from jaxnear._core.implicit import System, implicit, with_value
 from jaxnear._core.loop import while_loop
 from jaxnear._core.numerics import divide, epsilon, inner, largest, total
 from jaxnear._linalg.definite import cholesky_solve
@@ -17,6 +17,7 @@ from jaxnear._methods.newton import DualPoint, newton
 from jaxnear._methods.problem import Memory, Outcome, Request
 from jaxnear._problem import Problem
 from jaxnear._sets.stochastic import Margins
+from jaxnear._verifier.tangent import verified_solution
 from jaxnear._verifier.verdict import verify_projection
 
 
@@ -100,5 +101,6 @@ class _Face(System):
         first = jnp.arange(n) + 0 * jnp.sum(self.free)
         labels, _ = while_loop(lambda state: state[1], spread_labels, (first, jnp.asarray(True)))
         together = (labels[:, None] == labels).astype(L.dtype)
-        step = cholesky_solve(L + together / jnp.sum(together, axis=1), rhs)
-        return nan_unless(jnp.all(jnp.isfinite(step)), step)
+        definite = L + together / jnp.sum(together, axis=1)
+        step = cholesky_solve(definite, rhs)
+        return verified_solution(step, jnp.sum(definite * step, axis=1), rhs)

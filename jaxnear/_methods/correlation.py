@@ -28,6 +28,7 @@ from jaxnear._methods.problem import Memory, Outcome, Request
 from jaxnear._problem import Problem
 from jaxnear._sets.semidefinite import Cone, Diagonal
 from jaxnear._verifier.attempts import Attempt, best_attempt
+from jaxnear._verifier.tangent import verified_solution
 from jaxnear._verifier.verdict import verify_projection
 
 _SMALL = 8  # up to this size, forming the Hessian in n⁴ operations is faster than iterating
@@ -144,4 +145,5 @@ class _Dual(System):
 
     def solve(self, rhs: Array) -> Array:
         step, solved = self.invert(rhs, 0.0, max(1e-11, 10 * epsilon(rhs)), 1000 + 10 * len(rhs))
-        return nan_unless(solved, step)
+        hessian, _ = _by_halves(self.spectrum.V, self.spectrum.slopes(), self.spectrum.kept)
+        return verified_solution(nan_unless(solved, step), hessian(step), rhs)

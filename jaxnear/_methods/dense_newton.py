@@ -1,10 +1,10 @@
 """Any convex sets over a few hundred unknowns: an augmented Lagrangian, minimised by semismooth Newton steps.
 
-With multipliers λᵢ and a penalty σ, it minimises f(y) + ½σ Σ dist²(y + λᵢ/σ, Sᵢ), whose Hessian is that of f plus
-σ Σ (I − Dᵢ) for the derivatives Dᵢ of the projections (Li, Sun and Toh 2018). Then λᵢ moves and σ rises. The
-Hessian is factorised by QR from its square root, so the conditioning of B and C is not squared.
+With multipliers λᵢ and a penalty σ, it minimises f(y) + ½σ Σ dist²(y + λᵢ/σ, Sᵢ), whose Hessian is that of f
+plus σ Σ (I − Dᵢ) for the derivatives Dᵢ of the projections (Li, Sun and Toh 2018). Then λᵢ moves and σ rises.
+The Hessian is factorised by QR from its square root, so the conditioning of B and C is not squared.
 
-This is the one place that forms the Kronecker product of B and C, and it does so only below a fixed size.
+That forms the Kronecker product of B and C, so it is done only below a fixed size.
 """
 
 import functools
@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxnear._core.groups import in_groups
 from jaxnear._core.loop import while_loop
+from jaxnear._core.mesh import alike
 from jaxnear._core.numerics import divide, epsilon, inner, largest, norm, positive, total
 from jaxnear._linalg import lapack
 from jaxnear._linalg.coordinates import Coordinates
@@ -30,19 +31,24 @@ from jaxnear._sets.entries import Entries
 
 _MOST_UNKNOWNS = 400  # a step then takes as long as a thousand of the splitting's
 _MOST_ENTRIES = 2**20  # of the Kronecker product
-_MOST_STEPS, _MOST_INNER_STEPS, _MOST_IDLE = 300, 45, 4
-_ROUNDING = 4  # in ε
+_MOST_STEPS = 300  # a solve that succeeds seldom takes half as many
+_MOST_INNER_STEPS = 45  # of one minimisation. A larger penalty then does more good
+_MOST_IDLE = 4  # minimisations without a gain, since the last digits come and go
+_ROUNDING = 4  # in ε: the error of a projection or a product
+_WOLFE = 0.25  # a line search ends when the slope has fallen to this share
+_BACKTRACK, _MOST_TRIALS = 8, 30  # a kink may be decades nearer than the full step
 _STRIDE = 4  # where nothing curves, the damping keeps a step within this many times the size of y
 _GROWTH = 4  # of the penalty. More saves no steps, since each minimisation then takes longer
 _INEXACTNESS = 0.1  # of a minimisation, relative to the change in the multipliers
 _STIFFNESS = 100  # of a linear problem's penalty, relative to f. Each refinement gains about that factor
 _STIFFEST = 0.6  # as a power of 1 / ε
-_REFINEMENTS = 40
+_REFINEMENTS = 40  # each is two products with the factor, so all cost less than forming it
 
 
 class DenseNewton(NamedTuple):
     split: tuple[int, ...]  # which of the problem's sets are the splitting's. The others are affine
     patience: int = 400
+    is_exact: bool = False
 
     @classmethod
     def of(cls, problem: Problem, split: tuple[Constraint, ...]) -> "DenseNewton | None":
@@ -97,10 +103,8 @@ class _Flat:
         self.projectors = [self._flat(block._projector(coordinates)) for block in self.blocks]
         self.root = 0.0 if problem.ridge is None else jnp.sqrt(problem.ridge)
         origin = _vector(problem.zeros())
-        self.identity, self.eps = (
-            jnp.eye(len(origin), dtype=origin.dtype) + 0 * largest(problem.A),
-            epsilon(origin),
-        )
+        self.identity = alike(jnp.eye(len(origin), dtype=origin.dtype), problem.A)
+        self.eps = epsilon(origin)
 
         def residual(v: Array) -> Array:
             X = self.matrix(v)
@@ -108,9 +112,6 @@ class _Flat:
 
         self.factor = lapack.qr(jax.vmap(residual, out_axes=1)(self.identity))[1]
         self.curvature = positive(largest(column_norms(self.factor)) ** 2)
-
-    def unweighted(self, misfit: Array) -> Array:
-        return misfit if self.problem.weights is None else divide(misfit, self.problem.weights)
 
     def _flat(self, project: Projector) -> Projector:
         return lambda v: _vector(project(self.unflatten(v)))
@@ -131,7 +132,7 @@ class _Flat:
         return projection, self.identity - jax.vmap(derivative)(self.identity)
 
     def spectrum(self, K: Array) -> tuple[Array, Array]:
-        """Decompose a sum of matrices I − D. A direction along the sets must get no curvature from rounding."""
+        """Decompose a sum of matrices I − D. Rounding must not curve a direction along the sets."""
         values, V = lapack.eigh(K)
         return jnp.where(values > 2 * rank_tolerance(K), values, 0), V
 
@@ -166,7 +167,7 @@ def _minimise(flat: _Flat, given: Finish, limits: tuple[Array, Array]) -> Finish
     for i, normal in zip(flat.split, given.normals, strict=True):
         multipliers = multipliers.at[i].set(_vector(flat.coordinates.pull(normal)))
     # A soft start finds the face, and a second, firmer one keeps to it.
-    softest = flat.curvature * flat.eps ** jnp.where(again, 0.25, 0.75).astype(y.dtype)
+    softest = jnp.where(again, flat.curvature * flat.eps**0.25, flat.curvature * flat.eps**0.75)
     penalty, zero = jnp.maximum(divide(norm(multipliers), norm(y)), softest), jnp.zeros((), jnp.int32)
     misfit = flat.problem.misfit(given.X)
     state = _State(y, misfit, multipliers, penalty, 0 * penalty, jnp.asarray(False), zero, zero, zero)
@@ -205,7 +206,7 @@ def _advance(flat: _Flat, state: _State) -> _State:
     # The decrement that rounding causes: in the fit, in the distances, and in the gradient.
     rounding = unit**2 * (norm(flat.factor * y) ** 2 + sigma * norm(points) ** 2) + noise * norm(step)
     exact = decrement <= rounding
-    fitted = norm((flat.unweighted(state.misfit), flat.root * flat.matrix(y))) <= unit * norm(problem.A)
+    fitted = norm((problem.unweigh(state.misfit), flat.root * flat.matrix(y))) <= unit * norm(problem.A)
     fitted &= norm(projections - y) <= 2 * unit * norm(points)
     length = jnp.where(fitted, 0, _line_search(slope, -decrement, exact))
     predicted = normals + sigma * across @ step
@@ -232,22 +233,30 @@ def _normal(project: Projector, z: Array) -> Array:
     return (z - projection) - derivative(z - projection)
 
 
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+    length: Array
+    done: Array
+    trials: Array
+
+
 def _line_search(slope: Callable[[Array], Array], first: Array, skip: Array) -> Array:
     """Return 1, or else a length near the root of a rising slope that starts at `first`.
 
     Stopping just beyond a kink, and not before it, lets the next step see the face that it leads to.
     """
 
-    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, t, _, count = state
-        value = slope(t)
-        done = (jnp.abs(value) <= -first / 4) | ((value < 0) & (count == 0))
-        low, high = jnp.where(value < 0, t, low), jnp.where(value < 0, high, t)
-        return low, high, jnp.where(done, t, jnp.where(low > 0, (low + high) / 2, high / 8)), done, count + 1
+    def narrow(state: _Bracket) -> _Bracket:
+        t, value = state.length, slope(state.length)
+        done = (jnp.abs(value) <= -_WOLFE * first) | ((value < 0) & (state.trials == 0))
+        low, high = jnp.where(value < 0, t, state.low), jnp.where(value < 0, state.high, t)
+        onward = jnp.where(low > 0, (low + high) / 2, high / _BACKTRACK)
+        return _Bracket(low, high, jnp.where(done, t, onward), done, state.trials + 1)
 
     one = jnp.ones_like(first)
-    state = 0 * one, one, one, skip, jnp.zeros((), jnp.int32)
-    return while_loop(lambda state: ~state[3] & (state[4] < 30), narrow, state)[2]
+    state = _Bracket(0 * one, one, one, skip, jnp.zeros((), jnp.int32))
+    return while_loop(lambda state: ~state.done & (state.trials < _MOST_TRIALS), narrow, state).length
 
 
 def _differentiate(flat: _Flat, given: Finish, task: tuple[Array, Tangent]) -> Finish:
@@ -257,18 +266,15 @@ def _differentiate(flat: _Flat, given: Finish, task: tuple[Array, Tangent]) -> F
     """
     (again, tangent), problem, origin = task, flat.problem, 0 * flat.identity[0]
     # Sets that meet at a narrow angle need a far stiffer one, which costs f's weakest directions.
-    stiff = jnp.where(again, flat.eps**-_STIFFEST, _STIFFNESS).astype(origin.dtype)
-    sigma = stiff * jnp.maximum(flat.curvature, largest(tangent.face.penalties))
+    sigma = jnp.maximum(flat.curvature, largest(tangent.face.penalties))
+    sigma = jnp.where(again, sigma * flat.eps**-_STIFFEST, sigma * _STIFFNESS)
     bases, stiffness, offsets = [], [], []
     for i, project in enumerate(flat.projectors):
         point, offset, rho = origin, origin, sigma
         if i in flat.split:
             k = flat.split.index(i)
-            point, offset, rho = (
-                _vector(tangent.face.points[k]),
-                _vector(tangent.offsets[k]),
-                tangent.face.penalties[k],
-            )
+            point, offset = _vector(tangent.face.points[k]), _vector(tangent.offsets[k])
+            rho = tangent.face.penalties[k]
         values, V = flat.spectrum(flat.linearise(project, point)[1])
         rest = jnp.where(1 - values > 2 * rank_tolerance(V), 1 - values, 0)
         bases.append(V)
@@ -279,21 +285,14 @@ def _differentiate(flat: _Flat, given: Finish, task: tuple[Array, Tangent]) -> F
     _, s, W = ranked_svd(stack)
     force = _vector(tangent.force)
 
-    def refine(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        y, misfit, multipliers = state
+    def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        y, misfit, multipliers, count = state
         multipliers = c * (jnp.einsum("bij,bi->bj", V, y - offset) + multipliers / sigma)
         gradient = flat.gradient(y, misfit) - force + jnp.einsum("bij,bj->i", V, multipliers)
         step = -W @ divide(gradient @ W, s**2)
-        return y + step, misfit + problem.image(flat.matrix(step)), multipliers + c * (step @ V)
+        return y + step, misfit + problem.image(flat.matrix(step)), multipliers + c * (step @ V), count + 1
 
-    first = origin, problem.misfit(problem.zeros()), 0 * c
-    y, misfit, multipliers = _repeat(refine, first)
-    return flat.finish(
-        given, y, misfit, jnp.einsum("bij,bj->bi", V, multipliers), jnp.all(s > 0), given.steps
-    )
-
-
-def _repeat(function, first):
-    return while_loop(
-        lambda s: s[0] < _REFINEMENTS, lambda s: (s[0] + 1, function(*s)), (jnp.zeros((), jnp.int32), first)
-    )[1]
+    first = origin, problem.misfit(problem.zeros()), 0 * c, jnp.zeros((), jnp.int32)
+    y, misfit, multipliers, _ = while_loop(lambda state: state[3] < _REFINEMENTS, refine, first)
+    normals = jnp.einsum("bij,bj->bi", V, multipliers)
+    return flat.finish(given, y, misfit, normals, jnp.all(s > 0), given.steps)

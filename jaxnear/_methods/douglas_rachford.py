@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxnear._core.loop import Limits, Progress, batch_any, iterate
 from jaxnear._core.mesh import alike
-from jaxnear._core.numerics import epsilon, inner, norm, select, total
+from jaxnear._core.numerics import divide, epsilon, inner, norm, select, total
 from jaxnear._methods.anderson import History, extrapolation
 from jaxnear._methods.frame import Frame
 from jaxnear._methods.penalties import (
@@ -108,7 +108,11 @@ def douglas_rachford(
             hopeless = proves_empty(frame, multipliers[:sets], feet[:sets], reach)
 
         due = accepted & started & state.schedule.is_due(steps)
-        proposed = propose(current, state.reviewed, tried.sizes, errors, yardstick.rounding, initial)
+        # No penalty can lower a dual error that is all rounding.
+        dual = errors[1] * jnp.where(errors[1] <= tried.noise, divide(yardstick.rounding, tried.noise), 1)
+        proposed = propose(
+            current, state.reviewed, tried.sizes, errors.at[1].set(dual), yardstick.rounding, initial
+        )
         changed = due & is_worthwhile(proposed, penalties)
         proposed = jnp.where(changed, proposed, penalties)
         moved = [y + mu / proposed[i] for i, (y, mu) in enumerate(zip(feet, multipliers, strict=True))]

@@ -1,6 +1,6 @@
 """The methods that take over from the splitting when conditioning defeats it.
 
-They keep a square matrix over the unknowns, so each has a limit on their number, and serves a batch in groups.
+Each keeps a square matrix over the unknowns, so it limits their number and serves a batch in groups.
 """
 
 from typing import NamedTuple, Protocol
@@ -37,13 +37,13 @@ class Face(NamedTuple):
 
     @classmethod
     def of(cls, finish: Finish, coordinates: Coordinates, gains: Array) -> "Face":
-        """Put each point about as far from its set as X is long, so that neither loses digits to the other."""
+        """Put each point about as far from its set as X is long, so that neither swamps the other."""
         Y, eps = coordinates.to_y(finish.X), epsilon(finish.X)
         normals = [coordinates.pull(normal) for normal in finish.normals]
         least = eps**0.5 * norm(coordinates.pull(finish.X * gains) * gains)
         penalty = positive(divide(jnp.maximum(norm(normals), least), norm(Y)))
         points = [Y + normal / penalty for normal in normals]
-        points = [Z + finish.side * _NUDGE * eps * (jnp.abs(Z) + eps * (largest(Z) + 1)) for Z in points]
+        points = [Z + _NUDGE * eps * (jnp.abs(Z) + eps * (largest(Z) + 1)) * finish.side for Z in points]
         return cls(coordinates, [Y] * len(points), points, jnp.stack([penalty] * len(points)))
 
 
@@ -59,7 +59,13 @@ class Tangent(NamedTuple):
 
 
 class Finisher(Protocol):
-    patience: int  # the splitting's steps that cost about as much
+    @property
+    def patience(self) -> int:
+        """The splitting's steps that cost about as much."""
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it ends on the minimiser's own face, however flat f is."""
 
     def solve(
         self,

@@ -20,9 +20,7 @@ from jaxnear._sets.base import Constraint
 from jaxnear._sets.blocks import Blocks
 from jaxnear._sets.entries import Entries, hermitian
 from jaxnear._sets.stochastic import Margins
-from jaxnear._verifier.correction import Preconditioner
-
-_RESOLUTION = 16  # a singular value of the whole map is taken as real if it is this many ε of the largest
+from jaxnear._verifier.correction import RESOLUTION, Preconditioner
 
 
 class Quadratic(NamedTuple):
@@ -165,10 +163,12 @@ class Frame(Node):
             return self.coordinates.to_x(self.restrict(Y))
 
         # How far the true curvatures fall short of the uniform ones.
-        lightest = 1.0 if self.fit is None else jnp.min(self.fit.curvature) / self._weight()
+        lightest = (
+            jnp.ones_like(typical) if self.fit is None else jnp.min(self.fit.curvature) / self._weight()
+        )
         least = 0.0 if self.ridge is None else jnp.min(self.ridge.curvature)
         nullity = 0 if self.normals is None or self.is_entrywise else sum(like.shape) - 1
-        curved = jnp.broadcast_to(curvature, self.seen.shape) > (_RESOLUTION * epsilon(like)) ** 2 * largest(
+        curved = jnp.broadcast_to(curvature, self.seen.shape) > (RESOLUTION * epsilon(like)) ** 2 * largest(
             curvature
         )
         whole = jnp.where(jnp.sum(curved) >= like.size - nullity, lightest, 0)

@@ -53,9 +53,7 @@ def low_rank(problem: Problem, request: Request) -> Outcome:
         columns, rows = U[:, :rank] * s[:rank], adjoint(V[:, :rank])
         Y, X = columns @ rows, sandwich(Z_B, columns, None) @ sandwich(None, rows, Z_C)
     X += origin
-    preconditioner = Preconditioner(
-        lambda e, _: sandwich(Z_B, sandwich_adjoint(Z_B, e, Z_C), Z_C), jnp.where(whole, 1.0, 0.0)
-    )
+    preconditioner = Preconditioner(lambda e, _: sandwich(Z_B, sandwich_adjoint(Z_B, e, Z_C), Z_C), whole)
     if problem.sides == 0:
         verdict = verify_projection(frozen, X)
     elif not problem.blocks:
@@ -104,8 +102,8 @@ class _LowRank(Optimality):
 
     def conditions(self, root: Array, data: Problem) -> Array:
         # Whitening each side before they meet keeps their condition numbers from multiplying.
-        B = None if data.B is None else data.B @ self.left
-        C = None if data.C is None else self.right @ data.C
+        B = None if data.B is None else sandwich(None, data.B, self.left)
+        C = None if data.C is None else sandwich(self.right, data.C, None)
         A = data.A - data.fit(self.shifted(data.zeros(), data)) if _has_shift(data) else data.A
         gradient = sandwich_adjoint(B, sandwich(B, root, C) - A, C)
         if data.ridge is not None:

@@ -3,8 +3,8 @@
 Each step frees the entry whose gradient is steepest, moves towards the minimiser over the free entries, and
 holds the first one that meets a bound. The number of steps hardly depends on the conditioning.
 
-In place of a triangular factor, whose updates are sequential, it keeps directions that span the face and whose
-images under the fit are orthonormal. Freeing an entry is then Gram–Schmidt, holding one is a reflection, and
+In place of a triangular factor, whose updates are sequential, it keeps directions that span the face, with
+orthonormal images under the fit. Freeing an entry is then Gram–Schmidt, holding one is a reflection, and
 Newton's step is two products. The data enter only through products with B and C, so nothing is squared, and
 every step also refines the last against them. The misfit is updated and not recomputed: it stays exact for an
 A that differs by rounding, and so the gradient keeps its sign where the misfit is tiny beside A.
@@ -128,7 +128,7 @@ class _Solver:
         return (jnp.indices(y.shape)[axis] == jnp.argmax(room, axis, keepdims=True)) & (room >= 0)
 
     def shares(self, free: Array) -> tuple[Array, Array]:
-        """Return the normals of the sums, scaled so that the free part of each has length 1, and that part."""
+        """Return the normals of the sums, scaled so that their free parts have length 1, and those parts."""
         least = jnp.min(jnp.where(free, self.gains, jnp.max(self.gains)), self.task.axis, keepdims=True)
         normals = least / self.gains
         normals *= divide(1, jnp.sqrt(jnp.sum(square(normals * free), self.task.axis, keepdims=True)))
@@ -149,14 +149,10 @@ class _Solver:
         return v - inside * jnp.sum(normals * v, self.task.axis, keepdims=True)
 
     def price(self, state: _State, gradient: Array) -> tuple[Array, Array]:
-        """Return each entry's claim to be freed, which is positive if it has one, and whether the face is done."""
+        """Return each entry's claim to be freed, or 0, and whether f is least on the face."""
         y, reduced = state.y, self.reduce(gradient, state.free)
-        spread = (
-            self.scales.spread_to_gradient(state.misfit)
-            / self.gains
-            * math.sqrt(max(self.problem.A.shape))
-            / 4
-        )
+        growth = math.sqrt(max(self.problem.A.shape)) / 4  # of the rounding in a sum over the data
+        spread = growth * self.scales.spread_to_gradient(state.misfit) / self.gains
         noise = self.eps * (spread + jnp.abs(self.force) + self.root**2 * jnp.abs(y))
         stride: Array | float = 1.0
         if self.task.axis is not None:
@@ -168,9 +164,8 @@ class _Solver:
         slope = jnp.abs(reduced) * jnp.where(reduced < 0, y < self.upper, y > self.lower)
         settled = norm(reduced * state.free) <= 2 * norm(noise * state.free)
         if self.task.force is None:  # a misfit that is only A's rounding has nothing more to say
-            exact = self.length(y, self.scales.unweighted(state.misfit)) <= self.eps / 4 * norm(
-                self.problem.A
-            )
+            exact = self.length(y, self.problem.unweigh(state.misfit)) <= self.eps / 4 * norm(self.problem.A)
+            exact &= self.problem.ridge is None or self.problem.ridge == 0
             slope, settled = jnp.where(exact, 0, slope), settled | exact
         # An entry that starts between its bounds is part of the face, whatever its slope. Zero is no start.
         inside = (self.lower < y) & (y < self.upper) & ((y != 0) | (self.task.force is not None))

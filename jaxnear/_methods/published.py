@@ -77,7 +77,7 @@ def published(problem: Problem, request: Request) -> Outcome:
         )
         effort, _ = effort.after_splitting(progress, limits, None, running)
         normals = tuple((block, penalty * N) for block, N in zip(blocks, state.normals, strict=True))
-        certificate = Certificate(state.W, normals, resolved=preconditioner.lower_bound > 0)
+        certificate = Certificate(state.W, normals, resolved=preconditioner.is_definite(frozen.A))
         verdict = verify(scales, certificate, preconditioner, request.asked, request.differentiated)
         effort, again = effort.after_verdict(jnp.maximum(verdict.doubt, verdict.kink), progress, limits, None)
         return Attempt((state, progress, effort), verdict, jnp.zeros_like(penalty), again)

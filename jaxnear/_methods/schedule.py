@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._core.loop import Limits, Progress
-from jaxnear._core.numerics import epsilon, norm
+from jaxnear._core.numerics import epsilon, largest, norm
 from jaxnear._linalg.coordinates import Change, Congruence, Coordinates, Scaling
 from jaxnear._methods.active_set import ActiveSet
 from jaxnear._methods.dense_newton import DenseNewton
@@ -29,6 +29,7 @@ from jaxnear._verifier.verdict import Verdict
 _RUNS = 2  # of the splitting, before the finisher
 _FINISHES = 2
 _VISIBLE = 1000  # in ε of X: a variance this large is known to a percent
+_COMPARABLE = 1e-2  # of the largest entry: such a variance is known to a hundred ε
 
 
 def choose_finisher(problem: Problem, frame: Frame) -> Finisher | None:
@@ -49,13 +50,17 @@ def finishing_coordinates(scales: Scales, frame: Frame, finisher: Finisher | Non
     return Scaling() if is_bounded and coordinates.factor is not None else coordinates
 
 
-def unfinished(
-    scales: Scales, X: Array, normals: Copies, resolved: Array | bool, misfit: Array | None = None
-) -> Finish:
+def unfinished(scales: Scales, X: Array, normals: Copies, resolved: Array | bool) -> Finish:
     """Return the splitting's answer in the form of a finisher's."""
-    resolved = resolved | jnp.zeros(scales.norm(X).shape, bool)
-    misfit = scales.problem.misfit(X) if misfit is None else misfit
-    return Finish(X, misfit, normals, jnp.zeros(X.shape, jnp.int8), resolved, jnp.zeros((), jnp.int32))
+    blank = blank_finish(scales, len(normals))
+    misfit = scales.problem.misfit(X)
+    return blank._replace(X=X, misfit=misfit, normals=normals, resolved=resolved | blank.resolved)
+
+
+def blank_finish(scales: Scales, sets: int) -> Finish:
+    X, misfit = scales.problem.zeros(), jnp.zeros_like(scales.problem.A)
+    side, resolved = jnp.zeros(X.shape, jnp.int8), jnp.zeros(scales.parts, bool)
+    return Finish(X, misfit, [X] * sets, side, resolved, jnp.zeros((), jnp.int32))
 
 
 class Effort(NamedTuple):
@@ -71,18 +76,13 @@ class Effort(NamedTuple):
     wanting: Array  # the parts that the verifier is not satisfied with
 
     @classmethod
-    def first(cls, limits: Limits, scales: Scales, is_hard: Array | bool = False) -> "Effort":
+    def first(cls, limits: Limits, scales: Scales) -> "Effort":
         zero, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
-        return cls(
-            limits.tol,
-            zero,
-            zero + _RUNS * is_hard,
-            zero,
-            no,
-            no,
-            no,
-            jnp.ones(scales.norm(scales.problem.A).shape, bool),
-        )
+        return cls(limits.tol, zero, zero, zero, no, no, no, jnp.ones(scales.parts, bool))
+
+    def giving_way(self, now: Array) -> "Effort":
+        """Skip the splitting's remaining runs before the finisher."""
+        return self._replace(runs=jnp.where(now, _RUNS, self.runs))
 
     def may_finish(self, limits: Limits, finisher: Finisher | None) -> Array:
         return (finisher is not None) & (self.finishes < _FINISHES) & (limits.tol > 0)
@@ -90,10 +90,11 @@ class Effort(NamedTuple):
     def knows_face(self, verdict: Verdict, problem: Problem) -> Array:
         """Return whether no kink is within the error, or only one that this precision cannot place.
 
-        A variance that is lost in the rounding of the others hides its kinks altogether.
+        A small variance has kinks that are clear on its own scale, but blurred or hidden by the large ones.
         """
-        visible = least_variance(problem.blocks, verdict.X) > _VISIBLE * epsilon(verdict.X) * norm(verdict.X)
-        return visible & ((verdict.kink <= 1) | self.stalled | (self.finishes > 0))
+        X, variance = verdict.X, least_variance(problem.blocks, verdict.X)
+        unplaceable = (self.stalled | (self.finishes > 0)) & (variance > _COMPARABLE * largest(X))
+        return (variance > _VISIBLE * epsilon(X) * norm(X)) & ((verdict.kink <= 1) | unplaceable)
 
     def limits(self, limits: Limits, finisher: Finisher | None, running: Array) -> Limits:
         """Return the limits of the splitting's next run."""

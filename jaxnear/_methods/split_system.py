@@ -16,7 +16,7 @@ from jaxnear._methods.finishing import Face, Finish, Tangent
 from jaxnear._methods.frame import Frame
 from jaxnear._methods.penalties import Copies, Iterate, initial_penalties
 from jaxnear._methods.problem import Optimality
-from jaxnear._methods.schedule import Effort, choose_finisher, unfinished
+from jaxnear._methods.schedule import Effort, blank_finish, choose_finisher, unfinished
 from jaxnear._methods.stopping import Yardstick
 from jaxnear._methods.tangent import reaction, stationarity
 from jaxnear._problem import Problem
@@ -32,9 +32,7 @@ Root = tuple[Array, Copies, Array]
 
 _TIGHTEST, _LOOSEST = 5000, 1e-5  # the first tolerance follows the forward one, from this many ε up to this
 _LEAST_STEPS = 10_000
-_LEAST_PENALTY = (
-    1e-2  # of the initial one. The forward solve lowers it without limit if its multipliers vanish
-)
+_LEAST_PENALTY = 1e-2  # of the initial one, since a solve whose multipliers vanish lowers it without limit
 
 
 class _State(NamedTuple):
@@ -42,6 +40,7 @@ class _State(NamedTuple):
     progress: Progress
     effort: Effort
     finish: Finish
+    doubt: Array
 
 
 class Split(Optimality):
@@ -101,7 +100,7 @@ class Split(Optimality):
     def solve(self, rhs: Root) -> Root:
         unit, weights, face = binary_scale(rhs), self.problem.weights, self.face
         target, gaps = rhs[2] / unit, [gap / unit for gap in rhs[1]]
-        problem = self.problem._replace(A=target if weights is None else divide(target, weights))
+        problem = self.problem._replace(A=self.problem.unweigh(target))
         offsets = [gap / face.penalties[i] for i, gap in enumerate(gaps)]
         force = along = self._restrict(rhs[0] / unit + total(gaps))
         first, *others = self.frame.blocks(problem)
@@ -136,7 +135,6 @@ class Split(Optimality):
             frame.preconditioner(problem),
         )
         projectors = _linearised(blocks, self.own, offsets)
-        exact = projectors if self.outer is None else _linearised(blocks, self.outer, tangent.offsets)
         # A forward solve may be cut short, or be warm-started and need few steps. This one starts cold.
         tol = jnp.clip(self.limits.tol, min(_TIGHTEST * epsilon(force), _LOOSEST), _LOOSEST)
         limits = Limits(
@@ -168,25 +166,34 @@ class Split(Optimality):
                 finish = finisher.differentiate(problem, needed, finish, effort.finishes > 0, tangent)
                 effort = effort.after_finishing(needed, finish.steps, limits)
 
-            dY, normals = outer.to_y(finish.X), [outer.pull(normal) for normal in finish.normals]
-            curvature = divide(norm(outer.pull(outer.pull(scales.gains**2 * dY))), norm(dY))
-            penalties = jnp.maximum(tangent.face.penalties, _LEAST_PENALTY * curvature)
-            faces = zip(exact(penalties), normals, penalties, strict=True)
-            gaps = [outer.to_x(project(dY + normal / rho) - dY) for project, normal, rho in faces]
-            dR, doubt = verify_tangent(
-                scales, preconditioner, finish.X, finish.misfit, force, finish.normals, gaps
-            )
+            normals, gaps = _distances(scales, blocks, tangent, finish)
+            dR, doubt = verify_tangent(scales, preconditioner, finish.X, finish.misfit, force, normals, gaps)
             effort, again = effort.after_verdict(doubt, progress, limits, finisher)
-            result = finish._replace(misfit=dR), jnp.max(doubt)
-            return Attempt(_State(found, progress, effort, finish), result, jnp.max(doubt), again)
+            finish = finish._replace(misfit=jnp.where(doubt <= 1, dR, finish.misfit))
+            # An attempt that fails is worth nothing here, so no earlier one is kept.
+            return Attempt(_State(found, progress, effort, finish, jnp.max(doubt)), None, tol, again)
 
         penalties = jnp.maximum(self.penalties, _LEAST_PENALTY * initial_penalties(frame, sets))
         Y = frame.unconstrained()
         points = lift(frame, Y, [Y] * sets, penalties)
-        blank = unfinished(scales, problem.zeros(), [problem.zeros()] * sets, False)
-        effort = Effort.first(limits, scales, self.finished)
-        state = _State(Iterate(points, points, penalties), Progress.first(tol), effort, blank)
-        return best_attempt(attempt, state, problem, force, limits.max_steps)[1]
+        blank = blank_finish(scales, sets)
+        effort = Effort.first(limits, scales).giving_way(self.finished)
+        state = _State(Iterate(points, points, penalties), Progress.first(tol), effort, blank, tol)
+        state, _ = best_attempt(attempt, state, problem, force, limits.max_steps)
+        return state.finish, state.doubt
+
+
+def _distances(scales: Scales, blocks: Blocks, tangent: Tangent, finish: Finish) -> tuple[Copies, Copies]:
+    """Return normals for a linear problem's answer, and its gaps to where the faces have them."""
+    face, coordinates = tangent.face, tangent.face.coordinates
+    dY, normals = coordinates.to_y(finish.X), [coordinates.pull(normal) for normal in finish.normals]
+    if scales.problem.polyhedron is not None:  # a flat face has the same normals everywhere
+        along, apart = blocks[0]._linearised(coordinates, face.points[0]), tangent.offsets[0] - dY
+        return [coordinates.push(normals[0] - along(normals[0]))], [coordinates.to_x(apart - along(apart))]
+    curvature = divide(norm(coordinates.pull(coordinates.pull(scales.gains**2 * dY))), norm(dY))
+    penalties = jnp.maximum(face.penalties, _LEAST_PENALTY * curvature)
+    terms = zip(_linearised(blocks, face, tangent.offsets)(penalties), normals, penalties, strict=True)
+    return finish.normals, [coordinates.to_x(project(dY + N / rho) - dY) for project, N, rho in terms]
 
 
 def _linearised(blocks: Blocks, face: Face, offsets: Copies) -> Callable[[Array], list[Projector]]:

@@ -1,7 +1,7 @@
 """The general convex method: any sets, weights and ridge.
 
-The splitting runs to its tolerance, and then to tighter ones for as long as the verifier is not satisfied. If it
-is slow, or rounding stops it, a small problem is handed to a method that conditioning does not slow down.
+The splitting runs to its tolerance, and then to tighter ones for as long as the verifier is not satisfied. If
+it is slow, or rounding stops it, a small problem is handed to a method that conditioning does not slow down.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from jaxnear._methods.frame import Frame
 from jaxnear._methods.penalties import Iterate, initial_penalties
 from jaxnear._methods.problem import Memory, Outcome, Request, Start
 from jaxnear._methods.refinement import Refinement
-from jaxnear._methods.schedule import Effort, choose_finisher, finishing_coordinates, unfinished
+from jaxnear._methods.schedule import Effort, blank_finish, choose_finisher, finishing_coordinates, unfinished
 from jaxnear._methods.split_system import Split
 from jaxnear._methods.stopping import yardstick_for
 from jaxnear._problem import Problem
@@ -43,15 +43,13 @@ def splitting(problem: Problem, request: Request) -> Outcome:
     sets, core = len(blocks), Core.of(frame, blocks)
     scales, finisher = Scales.of(frozen), choose_finisher(frozen, frame)
     preconditioner, yardstick = frame.preconditioner(frozen), yardstick_for(frozen, frame)
-    outer, resolved = finishing_coordinates(scales, frame, finisher), preconditioner.lower_bound > 0
+    outer, resolved = finishing_coordinates(scales, frame, finisher), preconditioner.is_definite(frozen.A)
 
     def attempt(state: _State, running: Array) -> Attempt:
-        projectors = [block._projector(coordinates) for block in blocks] if core is None else [core.project]
-        models = (
-            [block._local_model(coordinates, frozen.zeros()) for block in blocks]
-            if core is None
-            else [core.model]
-        )
+        projectors = [block._projector(coordinates) for block in blocks]
+        models = [block._local_model(coordinates, frozen.zeros()) for block in blocks]
+        if core is not None:
+            projectors, models = [core.project], [core.model]
         effort, first = state.effort, state.effort.steps == 0
         found, progress = douglas_rachford(
             frame,
@@ -64,7 +62,9 @@ def splitting(problem: Problem, request: Request) -> Outcome:
             reach=frozen.reach,
             models=models,
             refinement=Refinement.of(
-                frozen, frame, jnp.where(first & (not request.has_tol), -1, request.default_tol)
+                frozen,
+                frame,
+                jnp.where(first & (not request.has_tol), -1, jnp.full_like(limits.tol, request.default_tol)),
             ),
         )
         effort, needed = effort.after_splitting(progress, limits, finisher, running)
@@ -81,7 +81,7 @@ def splitting(problem: Problem, request: Request) -> Outcome:
             unfinished(scales, X, normals, resolved),
             Face(coordinates, feet, points, found.penalties[:sets]),
         )
-        if finisher is not None:
+        if finisher is not None and state.finish is not None:
             given, again = select(effort.is_split, finish, state.finish), effort.finishes > 0
             finish = finisher.solve(frozen, outer, needed, given, again, limits.max_steps - effort.steps)
             effort = effort.after_finishing(needed, finish.steps, limits)
@@ -95,6 +95,12 @@ def splitting(problem: Problem, request: Request) -> Outcome:
         verdict = verify(scales, certificate, preconditioner, request.asked, request.differentiated)
         wanting = jnp.where(effort.may_finish(limits, finisher), verdict.shortfall, verdict.doubt)
         wanting = jnp.where(attained, jnp.maximum(wanting, jnp.where(effort.is_split, verdict.kink, 0)), 0)
+        if finisher is not None and finisher.is_exact and frozen.blocks and frozen.sides:
+            # Where f is flat, multipliers that the splitting cannot see may still decide the face.
+            unsure = (
+                effort.is_split & ~resolved & (effort.finishes == 0) & effort.may_finish(limits, finisher)
+            )
+            wanting, effort = jnp.where(unsure, jnp.inf, wanting), effort.giving_way(unsure)
         effort, again = effort.after_verdict(wanting, progress, limits, finisher)
         doubt = jnp.where(effort.arrived & attained, jnp.max(verdict.doubt), jnp.inf)
         verdict = verdict._replace(doubt=jnp.where(attained, verdict.doubt, jnp.inf))
@@ -102,7 +108,7 @@ def splitting(problem: Problem, request: Request) -> Outcome:
         exact = None if outer is coordinates else Face.of(finish, outer, scales.gains)[1:]
         return Attempt(state, (verdict, face[1:], exact, ~effort.is_split), doubt, again)
 
-    blank = None if finisher is None else unfinished(scales, frozen.zeros(), [frozen.zeros()] * sets, False)
+    blank = None if finisher is None else blank_finish(scales, sets)
     start = _first_iterate(frozen, frame, sets, request.start)
     state = _State(start, Progress.first(limits.tol), Effort.first(limits, scales), blank)
     state, (verdict, face, exact, finished) = best_attempt(attempt, state, frozen, limits.max_steps)

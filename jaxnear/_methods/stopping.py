@@ -73,7 +73,7 @@ class Record(NamedTuple):
     def progress(
         self, steps: Array, errors: Array, noise: Array, rounding: float, tol: Array, hopeless: Array
     ) -> Progress:
-        """An iteration has stalled if only rounding is left of an error, or if it has stopped gaining on it."""
+        """An iteration has stalled if only rounding is left of an error, or if it has stopped gaining."""
         settled = (errors[0] <= tol) & (errors[1] <= noise)
         stuck = (errors[0] <= 2 * rounding) & (steps - self.step > _PATIENCE + self.step // 2)
         return Progress(steps, jnp.max(errors), hopeless, settled | stuck)

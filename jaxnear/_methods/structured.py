@@ -42,7 +42,7 @@ def structured(problem: Problem, request: Request) -> Outcome:
     if direct:
         limits = Limits(jnp.zeros_like(limits.tol), jnp.where(limits.max_steps > 0, system.patience, 0))
     theta, progress = system.minimise(frozen.weigh(frozen.A), None, limits._replace(tol=0 * limits.tol))
-    preconditioner = Preconditioner(system.approximate_inverse, jnp.where(system.resolved, 0.5, 0.0))
+    preconditioner = Preconditioner(system.approximate_inverse, system.resolved.astype(lengths.dtype) / 2)
     outcome = system.outcome(system.build(theta), preconditioner, request)
     return outcome if direct else outcome._replace(progress=progress)
 

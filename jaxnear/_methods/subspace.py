@@ -62,7 +62,7 @@ def least_squares(problem: Problem, request: Request) -> Outcome:
     X = block._project(plain.zeros())
     X = X + fit(plain.A if isinstance(block, Entries | Eigenvector) else -plain.misfit(X))
     system = _Fitted(problem.frozen(), fit, plain.A)
-    preconditioner = Preconditioner(lambda e, _: system.invert(e), jnp.where(fit.is_injective, 1.0, 0.0))
+    preconditioner = Preconditioner(lambda e, _: system.invert(e), fit.is_injective)
     return system.outcome(_refined(X, fit, plain), preconditioner, request)
 
 

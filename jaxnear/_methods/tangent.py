@@ -55,7 +55,7 @@ def reaction(
 class OneBlock(Optimality):
     """The conditions for one set, or none, with ρ = 1. The root is (X, Z, R).
 
-    With H the Hessian of f and D the projection's derivative, eliminating Z and R leaves (I − D + D H) dX = c.
+    With H f's Hessian and D the projection's derivative, eliminating Z and R leaves (I − D + D H) dX = c.
     """
 
     problem: Problem
@@ -96,7 +96,7 @@ class OneBlock(Optimality):
         scale = norm(force) + gain * (norm(target) + gain * norm(gap))
         floor = epsilon(force) / limit * scale / gain
 
-        def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             dX, dR, _, count = state
             imbalance = self.derivative(force - problem.gradient(dX, dR))
             step = self.respond(self.mismatch(gap, dX, count == 0) + imbalance, scale)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._core.arrays import as_parameter, broadcasts_to
+from jaxnear._core.mesh import covary
 from jaxnear._core.node import Node, static
 from jaxnear._core.numerics import divide, every, largest, real_dtype
 from jaxnear._linalg.coordinates import Change, Scaling
@@ -136,7 +137,8 @@ class Constraint(Node):
 
     def _linearised(self, coordinates: Any, point: Array) -> Projector:
         """Return the derivative of the projection at a point."""
-        return jax.linearize(self._projector(coordinates), point)[1]
+        derivative = jax.linearize(self._projector(coordinates), point)[1]
+        return lambda E: derivative(covary(E, point))
 
     def _parameters(self) -> list[tuple[str, Any, Any]]:
         fields = [field for field in dataclasses.fields(self) if field.metadata.get("parameter")]

@@ -105,8 +105,8 @@ def round_into(blocks: Blocks, X: Array) -> Array:
         case (Margins() as margins, _) if is_birkhoff(blocks):
             return margins.round(jnp.maximum(X, 0))
         case (*others, Entries() as entries):
-            cone = next((block for block in others if isinstance(block, Cone)), None)
-            return entries.round(X) if cone is None else cone.restore(entries.round(X), entries)
+            cones = [block for block in others if isinstance(block, Cone)]
+            return cones[0].restore(entries.round(X), entries) if cones else entries.round(X)
         case (*_, Eigenvector(symmetric=True)):
             return exactly_mirrored(X)
         case (*_, Simplices() as simplices):

@@ -56,7 +56,7 @@ class Cone(Constraint):
         return jnp.where(self.holds(X), divide(excess, jnp.sum(jnp.abs(diagonal(X)))), 1)
 
     def holds(self, X: Array) -> Array:
-        """Return whether X is above the floor on the scale of its correlations, and definite if it must be."""
+        """Return whether X is above the floor on the scale of its correlations, and definite if need be."""
         variances = jnp.abs(diagonal(X).real)
         shift = self.floor - _SLACK * _margin(X) * (variances + jnp.abs(self.floor))
         shift = jnp.where(self.floor > 0, jnp.maximum(shift, _margin(X) / 4 * variances), shift)
@@ -68,17 +68,16 @@ class Cone(Constraint):
     def restore(self, X: Array, entries: Entries) -> Array:
         """Move a member of `entries` that is just outside the cone into it, and keep it a member.
 
-        Alternating projections reach the cone in finitely many steps if they aim at a higher floor. A variance
-        that has grown past its bound is taken back by scaling its variable, which keeps X inside.
+        Alternating projections reach the cone in finitely many steps if they aim at a higher floor. A
+        variance that has grown past its bound is taken back by scaling its variable, which keeps X inside.
         """
         most = jnp.inf if entries.upper is None else diagonal(jnp.broadcast_to(entries.upper[0], X.shape))
 
         def alternate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             X, _, count = state
             values, V = lapack.eigh(add_diagonal(X, -self.floor))
-            above = (V * jnp.maximum(values, jnp.where(count > 0, jnp.maximum(-values[0], 0), 0))) @ adjoint(
-                V
-            )
+            overshoot = jnp.where(count > 0, jnp.maximum(-values[0], 0), 0)
+            above = (V * jnp.maximum(values, overshoot)) @ adjoint(V)
             variances = diagonal(above).real
             margin = _margin(X) * jnp.minimum(variances + jnp.abs(self.floor), most)
             room = jnp.maximum(most - self.floor - margin, 0)

@@ -1,9 +1,9 @@
 """Turning an imbalance in the optimality conditions into an error.
 
 With L the map from X to the weighted fit, the imbalance is e = Lᴴ r + ridge·X + normal, for the misfit r.
-A small e allows an error of κ²·e, so it proves little. The verifier looks for a step E that leaves of e no more
-than rounding B and C would cause. Then X − E minimises f for data that differ by rounding, and X does for an A
-that also differs by L E. This is the step of iterative refinement whose size LAPACK's expert drivers report.
+A small e allows an error of κ²·e, so it proves little. The verifier looks for a step E that leaves of e no
+more than rounding B and C would cause. Then X − E minimises f for data that differ by rounding, and X does
+for an A that also differs by L E. It is the step of refinement whose size LAPACK's expert drivers report.
 
 What is left of e is always computed from the given data. So a method's factorisations, which only propose the
 step, can make the verifier slow or too strict, but not wrong.
@@ -14,17 +14,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxnear._core.loop import when, while_loop
-from jaxnear._core.mesh import covary
+from jaxnear._core.loop import batch_any, when, while_loop
+from jaxnear._core.mesh import alike, covary
 from jaxnear._core.numerics import divide, epsilon, select, square, total
 from jaxnear._problem import Problem
 from jaxnear._sets.base import Constraint
 from jaxnear._verifier.scales import Scales
 
 BACKWARD_ERROR = 12  # a change in A of this many ε is what a stable method leaves
-_MISSING_SHARE = 1e-2
+RESOLUTION = 16  # a singular value of the whole map is taken as real if it is this many ε of the largest
+_MISSING_SHARE = 1e-2  # of the lightest curvature: see `_curvatures`
 _SPREAD = 16  # times the typical rounding error: what the longest of many sums may reach
 _ASTRAY, _STUCK = 1e4, 1e-4  # the growth and the change of e at which a search is given up
 _MOST_STEPS = 40  # of conjugate gradients. Beyond that, going on with the method is the cheaper proof
@@ -34,13 +35,17 @@ class Preconditioner(NamedTuple):
     """A method's approximate inverse of f's Hessian H.
 
     `apply(e, damping)` may add `damping` times H's diagonal to H. If `lower_bound` is positive, the method
-    dropped no direction, and H is at least that multiple of the undamped approximation. `support` is an affine
-    set around the feasible one, to which the inverse is confined.
+    dropped no direction, and H is at least that multiple of the undamped approximation. `support` is an
+    affine set around the feasible one, to which the inverse is confined.
     """
 
     apply: Callable[[Array, Array], Array]
     lower_bound: Array | float = 0.0
     support: Constraint | None = None
+
+    def is_definite(self, like: Array) -> Array:
+        """Return whether every direction curves enough to be told from rounding."""
+        return jnp.asarray(self.lower_bound) > (RESOLUTION * epsilon(like)) ** 2
 
 
 class Error(NamedTuple):
@@ -49,6 +54,7 @@ class Error(NamedTuple):
     step: Array
     fit: Array  # that step's effect on the residual
     backward: Array  # the change in A that has the same effect
+    weighted: Array  # that effect times the weights again, as it enters a gradient in A
     excess: Array  # the imbalance that this leaves unexplained, in units of what rounding explains
 
 
@@ -68,9 +74,9 @@ class _Search(NamedTuple):
     e: Array
     direction: Array
     slope: Array
-    best: tuple[Array, Array, Array]  # the step, misfit and excess with the least excess so far
+    best: tuple[Array, Array]  # the step and the excess with the least excess so far
     active: Array
-    count: Array
+    steps: Array
 
 
 class Imbalance(NamedTuple):
@@ -130,8 +136,8 @@ class Imbalance(NamedTuple):
 
         def measure(step: Array, misfit: Array, excess: Array) -> Error:
             change = actual - misfit
-            fit, backward = (scales.residual(x, step) for x in (change, scales.unweighted(change)))
-            return Error(scales.norm(step), fit, backward, excess)
+            fit, backward = (scales.residual(x, step) for x in (change, problem.unweigh(change)))
+            return Error(scales.norm(step), fit, backward, scales.norm(problem.weigh(change)), excess)
 
         def bound() -> tuple[Array, Array]:
             descent = (
@@ -146,10 +152,22 @@ class Imbalance(NamedTuple):
             jnp.any(needed) & ((lower_bound > 0) | (problem.sides == 0)), bound, (unknown, unknown)
         )
         known = measure(jnp.zeros_like(self.X), self.misfit, zero)
-        lightest = 1 if problem.weights is None else jnp.min(problem.weights)
-        bounded = Error(step, known.fit + fit, known.backward + fit / lightest, zero)
-        step, misfit, excess = self._search(excess, (needed & ~(judge(bounded) <= 1)) | fully, limit)
-        return Correction(step, misfit, (bounded, measure(step, misfit, excess)))
+        lightest, heaviest = (
+            1 if problem.weights is None else end(problem.weights) for end in (jnp.min, jnp.max)
+        )
+        bounded = Error(
+            step, known.fit + fit, known.backward + fit / lightest, known.weighted + fit * heaviest, zero
+        )
+        needed = ((needed & ~(judge(bounded) <= 1)) | fully) & (excess > 1)
+
+        def search() -> Correction:
+            step, misfit, left = self._search(excess, needed, limit)
+            return Correction(step, misfit, (bounded, measure(step, misfit, left)))
+
+        unsearched = Correction(jnp.zeros_like(self.X), self.misfit, (bounded, known._replace(excess=excess)))
+        return lax.cond(
+            batch_any(jnp.any(needed)), lambda: alike(search(), needed), lambda: alike(unsearched, needed)
+        )
 
     def _search(self, excess: Array, needed: Array, limit: float | Array) -> tuple[Array, Array, Array]:
         """Run conjugate gradients until only rounding is left of e.
@@ -160,8 +178,13 @@ class Imbalance(NamedTuple):
         scales, problem, allowance = self.scales, self.scales.problem, self.allowance()
         damping = divide(allowance, limit * scales.norm(self.X * scales.gains)) / 4
 
+        # A method that could not rescale X has lost the directions in small units. Jacobi's step has them.
+        is_graded = jnp.min(scales.gains) < epsilon(self.X) ** 0.5 * jnp.max(scales.gains)
+        jacobi = is_graded & ~self.preconditioner.is_definite(self.X) & (self.preconditioner.support is None)
+
         def advance(state: _Search) -> _Search:
             descent = self.preconditioner.apply(state.e, damping)
+            descent += jnp.where(jacobi, state.e / scales.gains / scales.gains, 0)
             slope = scales.inner(state.e, descent)
             direction = descent + divide(slope, state.slope) * state.direction
             image = problem.image(direction)
@@ -171,18 +194,19 @@ class Imbalance(NamedTuple):
             length = jnp.where(state.active, divide(scales.inner(state.e, direction), curvature), 0)
             step, misfit = state.step + length * direction, state.misfit - length * image
             e = self.restrict(problem.gradient(self.X - step, misfit) + self.normal - self.stiffness * step)
-            excess, least = ratio(self.size(e), allowance), state.best[2]
-            best = select(excess < least, (step, misfit, excess), state.best)
+            excess, least = ratio(self.size(e), allowance), state.best[1]
+            best = select(excess < least, (step, excess), state.best)
             # What the preconditioner cannot see stays as it is, and rounding then sends the search astray.
             lost = (slope <= 0) | (excess > _ASTRAY * least) | (jnp.abs(excess - least) < _STUCK * least)
             return _Search(
-                step, misfit, e, direction, slope, best, state.active & (excess > 1) & ~lost, state.count + 1
+                step, misfit, e, direction, slope, best, state.active & (excess > 1) & ~lost, state.steps + 1
             )
 
         step, count = jnp.zeros_like(self.X), jnp.zeros((), jnp.int32)
-        first = step, self.misfit, excess
-        state = _Search(*first[:2], self.value, step, 0 * allowance, first, needed & (excess > 1), count)
-        return while_loop(lambda s: jnp.any(s.active) & (s.count < _MOST_STEPS), advance, state).best
+        state = _Search(step, self.misfit, self.value, step, 0 * allowance, (step, excess), needed, count)
+        state = while_loop(lambda s: jnp.any(s.active) & (s.steps < _MOST_STEPS), advance, state)
+        step, excess = state.best
+        return step, state.misfit + problem.image(state.step - step), excess
 
 
 def _curvatures(problem: Problem) -> Array:
@@ -199,7 +223,7 @@ def _curvatures(problem: Problem) -> Array:
 
 def ratio(error: Array, limit: Array | float) -> Array:
     """Return error / limit, which is 0 for no error and infinite for an unknown one."""
-    quotient = error / jnp.where(error == 0, 1, limit)
+    quotient = jnp.where(error == 0, 0, error / limit)
     return jnp.where(jnp.isnan(quotient), jnp.inf, quotient)
 
 

@@ -13,8 +13,8 @@ from jaxnear._verifier.verdict import Standard, Verdict, verify_projection
 def verify_polar(problem: Problem, X: Array, left: Array, right: Array | None, Q: Array, V: Array) -> Verdict:
     """Judge X, whose unscaled form Q should make Qᴴ G Hermitian for G = left·right, and span G's columns.
 
-    Any unitary V will do. One that nearly diagonalises Gᴴ G lets each defect be divided by the singular values
-    that resist it, which gives the error in Q.
+    Any unitary V will do. One that nearly diagonalises Gᴴ G lets each defect be divided by the singular
+    values that resist it, which gives the error in Q.
     """
     verdict = verify_projection(problem, X)
     if right is None:

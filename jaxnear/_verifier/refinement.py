@@ -14,7 +14,7 @@ def refine(
     problem: Problem, X: Array, preconditioner: Preconditioner, differentiated: Array | bool = False
 ) -> Verdict:
     """Take the verifier's steps for as long as it is not satisfied and each halves its doubt."""
-    scales, resolved = Scales.of(problem), jnp.asarray(preconditioner.lower_bound) > 0
+    scales, resolved = Scales.of(problem), preconditioner.is_definite(X)
 
     def attempt(state: tuple[Array, Array], running: Array) -> Attempt:
         X, before = state

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.numerics import divide, square
+from jaxnear._core.numerics import square
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.products import Pair, safe_column_norms, sandwich, transposed
 from jaxnear._problem import Problem
+
+_LONG_SUM = 2**14  # entries. Beyond that, XLA on CPU sums columns several times faster by a product
 
 
 class Scales(NamedTuple):
@@ -24,9 +26,7 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Scales":
-        B, C = problem.B, transposed(problem.C)
-        left, right = (None if M is None else _nonzero(safe_column_norms(M)) for M in (B, C))
-        B, C = (None if M is None else square(M / length) for M, length in ((B, left), (C, right)))
+        (left, B), (right, C) = _normalised(problem.B), _normalised(transposed(problem.C))
         gains = jnp.ones((1, 1), problem.A.real.dtype)
         scales = cls(problem, (left, right), (B, transposed(C)), gains)
         if problem.weights is None:
@@ -37,7 +37,15 @@ class Scales(NamedTuple):
             gains = jnp.hypot(gains, jnp.sqrt(problem.ridge))
         return scales._replace(gains=_nonzero(gains))
 
+    @property
+    def parts(self) -> tuple[int, int]:
+        """The shape of an array with one entry for each part."""
+        (p, q), axis = self.problem.shape, self.problem.coupled_axis
+        return p if axis == 1 else 1, q if axis == 0 else 1
+
     def sum(self, x: Array) -> Array:
+        if self.problem.coupled_axis == 0 and x.size > _LONG_SUM:
+            return jnp.ones((1, len(x)), x.dtype) @ x
         return jnp.sum(x, axis=self.problem.coupled_axis, keepdims=True)
 
     def inner(self, x: Array, y: Array) -> Array:
@@ -50,10 +58,6 @@ class Scales(NamedTuple):
         """Return √(2f) from X and its misfit, or the same for a change in both."""
         squared, ridge = self.sum(square(misfit)), self.problem.ridge
         return jnp.sqrt(squared if ridge is None else squared + self.sum(square(jnp.sqrt(ridge) * X)))
-
-    def unweighted(self, misfit: Array) -> Array:
-        """Return the change in A that a change in the misfit amounts to."""
-        return misfit if self.problem.weights is None else divide(misfit, self.problem.weights)
 
     def spread_to_gradient(self, misfit: Array) -> Array:
         """Return the size of each entry of the gradient if the misfit's signs were random.
@@ -73,9 +77,8 @@ class Scales(NamedTuple):
         if weights is None:
             return (jnp.sqrt(self.sum(variance)),) * 2
         variance = sandwich(self.squares[0], variance, self.squares[1])
-        return jnp.sqrt(self.sum(jnp.where(weights > 0, variance, 0))), jnp.sqrt(
-            self.sum(variance * weights**2)
-        )
+        observed, weighted = jnp.where(weights > 0, variance, 0), variance * weights**2
+        return jnp.sqrt(self.sum(observed)), jnp.sqrt(self.sum(weighted))
 
     def coordinates(self, changes: Change) -> Scaling:
         """Return the scaling, of those that a set allows, that best evens out the gains."""
@@ -89,6 +92,14 @@ class Scales(NamedTuple):
         if Change.TWO_DIAGONALS in changes:
             return Scaling(jnp.exp(-rows), jnp.exp(-columns))
         return Scaling(*[jnp.exp(-(rows + columns) / 2)] * 2)
+
+
+def _normalised(M: Array | None) -> Pair:
+    """Return the lengths of the columns, and the squares of the entries with those divided out."""
+    if M is None:
+        return None, None
+    lengths = _nonzero(safe_column_norms(M))
+    return lengths, square(M / lengths)
 
 
 def _nonzero(sizes: Array) -> Array:

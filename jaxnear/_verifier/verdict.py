@@ -1,25 +1,24 @@
 """When an answer is right.
 
-It must lie in each set, its residual must be close to the least, and it must either be close to a minimiser or
-be the exact answer for data that differ by rounding. A method hands over a certificate, and all three are
+It must lie in each set, its residual must be close to the least, and it must either be close to a minimiser
+or be the exact answer for data that differ by rounding. A method hands over a certificate, and all three are
 measured from that and from the given data.
 """
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._core.loop import when
 from jaxnear._core.numerics import divide, epsilon, largest, norm, total
-from jaxnear._linalg.coordinates import Scaling
 from jaxnear._problem import Problem
 from jaxnear._sets.base import Constraint
 from jaxnear._sets.blocks import round_into
 from jaxnear._verifier.correction import BACKWARD_ERROR, Error, Imbalance, Preconditioner, ratio
+from jaxnear._verifier.normals import Support, second_difference
 from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.tangent import derivative_limit
 
@@ -27,7 +26,6 @@ from jaxnear._verifier.tangent import derivative_limit
 # An ill-posed fit has already blown X up along its weak directions, and then fails.
 _HORIZON = 30
 _EIGENVECTORS = 2  # times √n: the further ε by which a decomposition of X errs
-_SAFETY = 10  # an error may be concentrated in a few entries
 
 
 class Standard(NamedTuple):
@@ -75,9 +73,8 @@ class Verdict(NamedTuple):
     shortfall: Array
     step: Array  # X − step is nearer the minimiser, if the set is affine
     misfit: Array | None = None  # that balances the normals
-    kink: Array | float = (
-        0.0  # what a change of face within the error would do to a derivative, over its limit
-    )
+    residual: Array | None = None  # the norm of X's own misfit, if that was computed
+    kink: Array | float = 0.0  # what a change of face within the error does to a derivative, over its limit
 
     @property
     def is_right(self) -> Array:
@@ -95,23 +92,22 @@ def verify_projection(
     rounded = round_into(problem.blocks, X)
     optimality = violation = _violation(problem, rounded)
     limit, aim = Standard.of(X, tol), Standard.of(X, tol, aim=True)
-    doubts = [ratio(violation, limit.membership)] * 2
+    doubt = shortfall = ratio(violation, limit.membership)
     if shift is not None:
         moved, apart = norm(shift + jnp.zeros_like(X)), norm(rounded - X)
         size, data, residual = norm(X), norm(problem.A), norm(X - problem.A)
         optimality = jnp.maximum(violation, divide(moved, data + size) + divide(apart, size))
         near = ratio(apart, jnp.minimum(aim.X * size, limit.residual * residual + limit.data * data))
-        doubts = [
-            jnp.maximum(ratio(moved, jnp.maximum(share * size, BACKWARD_ERROR * epsilon(X) * data)), worst)
-            for share, worst in ((limit.X, jnp.maximum(doubts[0], near)), (aim.X, doubts[0]))
-        ]
-    return _verdict(rounded, optimality, *doubts, jnp.zeros_like(X), limit)
+        rounding = BACKWARD_ERROR * epsilon(X) * data
+        doubt = largest([doubt, near, ratio(moved, jnp.maximum(limit.X * size, rounding))])
+        shortfall = jnp.maximum(shortfall, ratio(moved, jnp.maximum(aim.X * size, rounding)))
+    return _verdict(rounded, optimality, doubt, shortfall, jnp.zeros_like(X), limit)
 
 
 def _verdict(
     X: Array, optimality: Array, doubt: Array, shortfall: Array, step: Array, limit: Standard
 ) -> Verdict:
-    """A small imbalance is no comfort in an answer that is refused, so that one reports its estimated error."""
+    """A small imbalance is no comfort in an answer that is refused, so that reports its estimated error."""
     error = jnp.where(jnp.max(doubt) > 1, jnp.minimum(jnp.max(doubt) * limit.X, 1), 0)
     return Verdict(X, jnp.maximum(optimality, error), doubt, shortfall, step)
 
@@ -123,102 +119,110 @@ def verify(
     tol: Array | None = None,
     differentiated: Array | bool = False,
 ) -> Verdict:
+    """Judge an answer by its certificate. If it is `differentiated`, look for a kink within its error."""
     problem = scales.problem
     X = round_into(problem.blocks, certificate.X)
-    eps, misfit = epsilon(X), problem.misfit(X)
-    pairs = [_nearest_normal(scales, block, X, normal) for block, normal in certificate.normals]
-    normals = [normal for _, normal in pairs] + [certificate.normal] * (certificate.normal is not None)
+    misfit = problem.misfit(X)
+    supports = [Support.near(scales, block, X, normal) for block, normal in certificate.normals]
+    normals = [support.normal for support in supports]
+    if certificate.normal is not None:
+        normals.append(certificate.normal)
     stationary = misfit if certificate.misfit is None else certificate.misfit
     discarded = 0 if certificate.discarded is None else certificate.discarded
     imbalance = Imbalance.at(scales, preconditioner, X, stationary - discarded, normals)
-    claims = zip(certificate.normals, pairs, strict=True)
-    imbalance = imbalance._replace(
-        stiffness=sum(block._bend() * norm(n) for (block, _), (_, n) in claims if block._bend() is not None)
-    )
-
-    residual, data = scales.residual(misfit, X), scales.norm(problem.weigh(problem.A))
-    # A part of X that is zero is measured by its share of the whole.
-    size = jnp.maximum(scales.norm(X), divide(data, norm(data)) * norm(X))
-    spread, weighted_spread = scales.spread_to_fit(X)
-    rounding = (
-        (BACKWARD_ERROR + _EIGENVECTORS * math.sqrt(min(X.shape))) * eps * (scales.norm(problem.A) + spread)
-    )
-    offset = total([jnp.zeros_like(X.real)] + [jnp.abs(projection - X) for projection, _ in pairs])
-    apart = scales.norm(offset)
-    slackness = total([0.0] + [jnp.abs(scales.inner(normal, projection - X)) for projection, normal in pairs])
-    horizon = jnp.where(jnp.isfinite(problem.reach), 2, _HORIZON) * scales.norm(X * scales.gains)
-    hidden = jnp.where(certificate.resolved, 0, horizon * imbalance.rounding)
-    violation = _violation(problem, X)
-
-    noise = eps * weighted_spread / 4
-    near = ratio(scales.norm(offset * scales.gains), rounding)
-    exact_fit = ratio(scales.residual(scales.unweighted(misfit), X), rounding)
-
-    def judge(standard: Standard, error: Error) -> Array:
-        # Twice the duality gap. It bounds the square of the residual less that of the least.
-        gap = error.fit**2 + noise**2 + 2 * (slackness + hidden)
-        excess = jnp.minimum(
-            divide(gap, residual + jnp.sqrt(jnp.maximum(residual**2 - gap, 0))), residual + noise
-        )
-        accuracy = jnp.minimum(ratio(error.step, standard.X * size), ratio(error.backward, rounding))
-        return jnp.maximum(ratio(excess, standard.residual * residual + standard.data * data), accuracy)
-
-    def doubt(standard: Standard, stationarity: Array) -> Array:
-        stationarity = jnp.maximum(stationarity, jnp.minimum(ratio(apart, standard.X * size), near))
-        unbeatable = ratio(residual + noise, standard.residual * residual + standard.data * data)
-        optimal = jnp.minimum(stationarity, jnp.maximum(exact_fit, unbeatable))
-        return jnp.maximum(optimal, ratio(violation, standard.membership))
+    imbalance = imbalance._replace(stiffness=sum((support.stiffness for support in supports), 0.0))
+    evidence = _Evidence.of(imbalance, misfit, supports, certificate.resolved)
 
     limit, aim = Standard.of(X, tol), Standard.of(X, tol, aim=True)
-    needed = doubt(aim, jnp.full_like(size, jnp.inf)) > 1
-    found = imbalance.correct(misfit - discarded, aim.X, partial(judge, aim), needed, differentiated)
-    terms = norm(imbalance.rounding) / eps + norm(data) + norm(weighted_spread)
-    optimality = jnp.maximum(divide(norm(imbalance.size(imbalance.value)), terms), violation)
-    doubts = (doubt(standard, found.doubt(partial(judge, standard))) for standard in (limit, aim))
-    verdict = _verdict(X, optimality, *doubts, found.step, limit)._replace(misfit=found.misfit)
+    needed = evidence.doubt(aim, jnp.full_like(evidence.size, jnp.inf)) > 1
+    found = imbalance.correct(misfit - discarded, aim.X, partial(evidence.judge, aim), needed, differentiated)
+    doubt, shortfall = (evidence.doubt(s, found.doubt(partial(evidence.judge, s))) for s in (limit, aim))
+    terms = norm(imbalance.rounding) / epsilon(X) + norm(evidence.data) + norm(evidence.spread)
+    optimality = jnp.maximum(divide(norm(imbalance.size(imbalance.value)), terms), evidence.violation)
+    verdict = _verdict(X, optimality, doubt, shortfall, found.step, limit)
+    verdict = verdict._replace(misfit=found.misfit, residual=norm(scales.norm(misfit)))
     if not certificate.normals:
         return verdict
 
     def kink() -> Array:
-        error = divide(norm(found.step) + norm(apart), norm(X)) + optimality
-        return largest([_kink(scales, *claim, X, error) for claim in certificate.normals])
+        error = divide(norm(found.step) + norm(evidence.apart), norm(X)) + optimality
+        return largest([second_difference(scales, *claim, X, error) for claim in certificate.normals])
 
     # An answer that is exact for rounded data may take either side of a kink.
-    is_exact = jnp.minimum(found.doubt(lambda error: ratio(error.backward, rounding)), exact_fit) <= 1
-    bend = when(differentiated & ~jnp.all(is_exact), kink, jnp.zeros_like(optimality))
+    backward = found.doubt(lambda error: ratio(error.backward, evidence.rounding))
+    is_exact = jnp.all(jnp.minimum(backward, evidence.exact_fit) <= 1)
+    bend = when(differentiated & ~is_exact, kink, jnp.zeros_like(optimality))
     return verdict._replace(kink=bend / derivative_limit(X))
+
+
+class _Evidence(NamedTuple):
+    """What is measured of each part of X, besides its stationarity."""
+
+    size: Array  # of X
+    data: Array  # the size of weights ∘ A
+    spread: Array  # times ε, how far rounding X moves the residual
+    residual: Array
+    rounding: Array  # the change in A that a stable method may leave
+    apart: Array  # from X to the points at which the normals hold
+    offset: Array  # the effect of that on the fit, over `rounding`
+    slack: Array  # the part of the duality gap that no step removes
+    exact_fit: Array  # the misfit over `rounding`
+    violation: Array  # of the sets, by all of X
+
+    @classmethod
+    def of(cls, imbalance: Imbalance, misfit: Array, supports: list[Support], resolved: Array | bool) -> Self:
+        scales, problem, X = imbalance.scales, imbalance.scales.problem, imbalance.X
+        data, (spread, weighted_spread) = scales.norm(problem.weigh(problem.A)), scales.spread_to_fit(X)
+        # A part of X that is zero is measured by its share of the whole.
+        size = jnp.maximum(scales.norm(X), divide(data, norm(data)) * norm(X))
+        error = (BACKWARD_ERROR + _EIGENVECTORS * math.sqrt(min(X.shape))) * epsilon(X)
+        rounding = error * (scales.norm(problem.A) + spread)
+        offset = total([jnp.zeros_like(X.real)] + [jnp.abs(support.point - X) for support in supports])
+        horizon = jnp.where(jnp.isfinite(problem.reach), 2, _HORIZON) * scales.norm(X * scales.gains)
+        hidden = jnp.where(resolved, 0, horizon * imbalance.rounding)
+        exact_fit = ratio(scales.residual(problem.unweigh(misfit), X), rounding)
+        if problem.ridge is not None:  # it alone chooses among exact fits, even if rounding hides it
+            hidden = jnp.where((problem.ridge > 0) & (exact_fit <= 1) & (hidden > 0), jnp.inf, hidden)
+        return cls(
+            size,
+            data,
+            weighted_spread,
+            scales.residual(misfit, X),
+            rounding,
+            scales.norm(offset),
+            ratio(scales.norm(offset * scales.gains), rounding),
+            total([hidden] + [support.slack for support in supports]),
+            exact_fit,
+            _violation(problem, X),
+        )
+
+    @property
+    def noise(self) -> Array:
+        """The typical error in a computed residual."""
+        return epsilon(self.spread) * self.spread / 4
+
+    def allowed_excess(self, standard: Standard) -> Array:
+        return standard.residual * self.residual + standard.data * self.data
+
+    def judge(self, standard: Standard, error: Error) -> Array:
+        """Return the error from a lack of stationarity, over its limit."""
+        # Twice the duality gap. It bounds the square of the residual less that of the least.
+        residual, gap = self.residual, error.fit**2 + self.noise**2 + 2 * self.slack
+        excess = divide(gap, residual + jnp.sqrt(jnp.maximum(residual**2 - gap, 0)))
+        excess = jnp.minimum(excess, residual + self.noise)
+        accuracy = jnp.minimum(
+            ratio(error.step, standard.X * self.size), ratio(error.backward, self.rounding)
+        )
+        return jnp.maximum(ratio(excess, self.allowed_excess(standard)), accuracy)
+
+    def doubt(self, standard: Standard, stationarity: Array) -> Array:
+        """Return the worst error over its limit. A fit that is exact needs no stationarity."""
+        near = jnp.minimum(ratio(self.apart, standard.X * self.size), self.offset)
+        unbeatable = ratio(self.residual + self.noise, self.allowed_excess(standard))
+        optimal = jnp.minimum(jnp.maximum(stationarity, near), jnp.maximum(self.exact_fit, unbeatable))
+        optimal = jnp.where(jnp.isinf(self.slack), jnp.inf, optimal)
+        return jnp.maximum(optimal, ratio(self.violation, standard.membership))
 
 
 def _violation(problem: Problem, X: Array) -> Array:
     return largest([jnp.zeros((), X.real.dtype), *(block._violation(X) for block in problem.blocks)])
-
-
-def _outward(scales: Scales, block: Constraint, X: Array, normal: Array) -> tuple[Scaling, Array, Array]:
-    """Return coordinates, X + length·normal in them, and the length at which neither term swamps the other."""
-    coordinates = scales.coordinates(block._changes)
-    Y, N = coordinates.to_y(X), coordinates.pull(normal)
-    # A normal far below what f's curvature makes of X is mostly rounding, and must not be blown up.
-    least = epsilon(X) ** 0.5 * scales.norm(coordinates.pull(X * scales.gains) * scales.gains)
-    length = divide(scales.norm(Y), jnp.maximum(scales.norm(N), least))
-    length = jnp.where(length > 0, length, 1)
-    return coordinates, Y + length * N, length
-
-
-def _nearest_normal(scales: Scales, block: Constraint, X: Array, normal: Array) -> tuple[Array, Array]:
-    """Return a point of the set near X, and a true normal there near the one that is claimed."""
-    polyhedron = block._polyhedron(jnp.zeros_like(X.real))
-    if polyhedron is not None and len(scales.problem.blocks) < 2 and not jnp.iscomplexobj(X):
-        return X, polyhedron.nearest_normal(X, normal, scales.gains)
-    coordinates, Z, length = _outward(scales, block, X, normal)
-    projection = block._projector(coordinates)(Z)
-    true = coordinates.push(Z - projection) / length
-    return coordinates.to_x(projection), jnp.where(scales.norm(normal) > 0, true, 0)
-
-
-def _kink(scales: Scales, block: Constraint, normal: Array, X: Array, error: Array) -> Array:
-    """Return the projection's second difference across the error, which is negligible on one smooth face."""
-    coordinates, Z, _ = _outward(scales, block, X, normal)
-    probe = jnp.sin(jnp.arange(Z.size, dtype=error.dtype) * (Z.size + 0.5) ** 0.5).reshape(Z.shape)
-    probe *= (_SAFETY * error + epsilon(X) / derivative_limit(X)) * scales.norm(Z) / scales.norm(probe + 0.1)
-    below, at, above = jax.vmap(block._projector(coordinates))(jnp.stack([Z - probe, Z, Z + probe]))
-    return divide(norm(below - 2 * at + above), norm(probe))

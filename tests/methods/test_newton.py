@@ -32,7 +32,6 @@ def test_agrees_with_the_published_iteration_in_few_steps(constraint):
 @pytest.mark.parametrize("constraint", SETS, ids=repr)
 @pytest.mark.parametrize("n", [4, 8, 14])
 def test_float32_converges_at_every_scale(float32, constraint, n):
-    """`python -m benchmarks reliability` runs the same on 100,000 matrices."""
     draw = Draw(n)
     A = draw(2000, n, n) * np.geomspace(1e-3, 1e3, 2000)[:, None, None]
     solution = jn.solve(A, constraint, max_steps=300)

@@ -176,7 +176,8 @@ def test_a_missing_side_is_never_built(constraint):
     shapes = [jax.ShapeDtypeStruct(shape, np.float64) for shape in ((156, 10_000), (156, 3))]
     loss = jax.grad(lambda A, B: jn.nearest(A, constraint, B=B).sum(), (0, 1))
     memory = jax.jit(loss).lower(*shapes).compile().memory_analysis()
-    assert memory.temp_size_in_bytes <= 8 * memory.argument_size_in_bytes
+    # The verifier and the derivative hold up to nine arrays like A. The identity would be 64 of them.
+    assert memory.temp_size_in_bytes <= 9 * memory.argument_size_in_bytes
 
 
 @pytest.mark.parametrize("name", ["PSD", "Correlation"])

@@ -23,9 +23,6 @@ def test_random_combinations_match_cvxpy(seed):
         arguments["weights"] = rng.uniform(0.3, 3, A.shape)
     if np.isinf(optimum(constraint, A, **arguments)):
         assert jn.solve(A, constraint, **arguments).status == jn.Status.INFEASIBLE
-    elif seed == 8:  # DoublyStochastic and this symmetric Eigenvector barely touch, at the identity
-        solution = jn.solve(A, constraint, **arguments)
-        assert solution.status == jn.Status.MAX_STEPS and violation(constraint, solution.X) <= 1e-3
     else:
         assert_optimal(A, constraint, exact=1e-7, **arguments)
 

@@ -1,0 +1,78 @@
+"""Ill-conditioned fits with bounds and sums, beside SciPy and CVXPY."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.linalg import norm
+from scipy.optimize import lsq_linear, nnls
+
+import jaxnear as jn
+from benchmarks.census import families
+from tests.oracle import objective, optimum, violation
+
+HARD = ["fine_blur", "polynomial", "decay", "offset", "years", "units", "dummies", "duplicate"]
+
+
+def fits(m, p, columns):
+    """Yield A and B for each hard family, in shapes that share one program."""
+    for seed, family in enumerate(HARD):
+        rng = np.random.default_rng(seed)
+        B = families.FAMILIES[family](rng, m, p)
+        A = B @ (rng.random((p, columns)) * (rng.random((p, columns)) < 0.4) / np.abs(B).max(0)[:, None])
+        yield A + 0.01 * A.std(0) * rng.normal(size=A.shape), B
+
+
+def by_nnls(A, B, weights):
+    return np.array(
+        [nnls(w[:, None] * B, w * a, maxiter=10_000)[0] for a, w in zip(A.T, weights.T, strict=True)]
+    ).T
+
+
+@pytest.mark.parametrize(("m", "p", "columns"), [(40, 10, 700), (24, 50, 6)], ids=["many columns", "wide"])
+def test_each_column_fits_as_well_as_scipys(m, p, columns):
+    for A, B in fits(m, p, columns):
+        rng = np.random.default_rng(0)
+        weights = 10 ** rng.uniform(-1, 1, A.shape) * (rng.random(A.shape) < 0.8)
+        solution = jn.solve(A, jn.Nonnegative(), B=B, weights=weights)
+        ours, theirs = (norm(weights * (A - B @ X), axis=0) for X in (solution.X, by_nnls(A, B, weights)))
+        assert solution.converged and solution.steps <= 1000 and solution.X.min() >= 0
+        assert (ours <= theirs * (1 + 1e-6) + 1e-8 * norm(weights * A, axis=0)).all()
+
+
+def test_bounds_and_a_ridge_agree_with_lsq_linear():
+    for A, B in fits(30, 10, 1):
+        sizes = np.abs(B).max(0)
+        stacked = np.r_[B, 1e-3 * np.eye(10)] / sizes, np.r_[A[:, 0], np.zeros(10)]
+        wanted = lsq_linear(*stacked, (-0.1, 0.5), method="bvls", tol=1e-15, max_iter=1000).x
+        X = jn.nearest(A, jn.Box(-0.1 / sizes[:, None], 0.5 / sizes[:, None]), B=B, ridge=1e-6)
+        np.testing.assert_allclose(X[:, 0] * sizes, wanted, atol=1e-5)
+
+
+def test_markov_rows_between_two_blurs_agree_with_cvxpy():
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        B, C = families.fine_blur(rng, 12, 9), families.decay(rng, 12, 9).T
+        A = B @ rng.dirichlet(np.full(9, 0.3), 9) @ C + 1e-3 * rng.normal(size=(12, 12))
+        solution = jn.solve(A, jn.Stochastic(), B=B, C=C)
+        assert (
+            solution.converged and solution.steps <= 1000 and violation(jn.Stochastic(), solution.X) <= 1e-14
+        )
+        assert objective(solution.X, A, B, C) <= optimum(jn.Stochastic(), A, B, C) * (1 + 1e-6)
+
+
+def test_a_gradient_is_that_of_least_squares_on_scipys_free_columns():
+    A, B = (np.stack(part) for part in zip(*list(fits(40, 10, 1))[:6], strict=True))
+    H = np.random.default_rng(0).normal(size=(6, 10, 1))
+    gradients = jax.grad(lambda A: (H * jn.nearest(A, jn.Nonnegative(), B=B)).sum())(A)
+    for a, b, h, gradient in zip(A, B, H, gradients, strict=True):
+        free = by_nnls(a, b, np.ones_like(a))[:, 0] > 0
+        sizes = norm(b[:, free], axis=0)
+        wanted = np.linalg.pinv(b[:, free] / sizes).T @ (h[free] / sizes[:, None])
+        assert norm(gradient - wanted) <= 2e-3 * norm(wanted)
+
+
+def test_memory_does_not_grow_with_the_square_of_a_column():
+    shapes = [jax.ShapeDtypeStruct(shape, np.float64) for shape in ((200, 2000), (200, 200))]
+    program = jax.jit(lambda A, B: jn.nearest(A, jn.Nonnegative(), B=B)).lower(*shapes).compile()
+    memory = program.memory_analysis()
+    assert memory.temp_size_in_bytes <= 50 * memory.argument_size_in_bytes  # all columns at once need 400

@@ -1,0 +1,23 @@
+"""A slice of the census in benchmarks/: one layout for each kind of method, on every family of B."""
+
+import pytest
+
+from benchmarks import census
+
+SLICE = [
+    ("unconstrained", "float32"),
+    ("toeplitz", "float32"),
+    ("ball", "float32"),
+    ("correlation_plain", "float32"),
+    ("nonnegative_weights_ridge", "float32"),
+    ("simplex_wide", "float64"),
+    ("psd", "float64"),
+]
+
+
+@pytest.mark.parametrize(("layout", "dtype"), SLICE)
+def test_no_answer_or_gradient_is_wrong_and_few_are_flagged(layout, dtype):
+    counts = census.totals(census.run([layout], [dtype], count=26))[dtype]
+    assert counts.wrong == counts.wrong_gradients == counts.slow == 0
+    assert counts.flagged + counts.nan_gradients <= (dtype == "float32")
+    assert min(counts.X_judged, counts.gradients_judged) >= 13

@@ -1,0 +1,42 @@
+"""`SolveError` names the cause, and its remedy works."""
+
+import numpy as np
+import pytest
+
+import jaxnear as jn
+from tests.catalogue import Draw
+
+
+def complaint(A, constraint, **arguments):
+    with pytest.raises(jn.SolveError) as raised:
+        jn.nearest(A, constraint, **arguments)
+    return str(raised.value)
+
+
+def test_too_few_steps_are_not_blamed_on_a_rank_deficient_b():
+    A, B = Draw(0)(6, 4), Draw(1)(6, 5, rank=3)
+    message = complaint(A, jn.Stochastic(), B=B, max_steps=1)
+    assert "Raise `max_steps`" in message and "minimiser" not in message
+    assert "tol=0" in complaint(A, jn.Stochastic(), B=B, max_steps=20, tol=0)
+    assert jn.solve(A, jn.Stochastic(), B=B, max_steps=1000).converged
+
+
+def test_a_missing_minimiser_is_named_and_a_ridge_supplies_one():
+    A, C = np.array([[0.0], [1]]), np.array([[1.0], [0]])
+    assert "no minimiser. Add a `ridge`" in complaint(A, jn.PSD(), C=C)
+    assert jn.solve(A, jn.PSD(), C=C, ridge=1e-6).converged
+
+
+@pytest.mark.parametrize(("dtype", "gap", "remedy"), [("float32", 1e-3, "x64"), ("float64", 1e-10, "ridge")])
+def test_an_answer_that_the_dtype_cannot_hold_is_blamed_on_the_conditioning(dtype, gap, remedy):
+    """X must cancel to more digits than it has for B X C to come out right."""
+    A, B = np.eye(2, dtype=dtype), np.array([[1, 1], [1, 1 + gap]], dtype)
+    message = complaint(np.stack([0 * A, A]), jn.Unconstrained(), B=B, C=B)
+    assert f"ill-conditioned for {dtype}, through B and C" in message and remedy in message
+    assert "index (1,)" in message and "max_steps" not in message
+    assert jn.solve(np.float64(A), jn.Unconstrained(), B=B, C=B, ridge=1e-8 * (remedy == "ridge")).converged
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_a_number_beyond_float32_is_named(float32):
+    assert "above 3e38" in complaint(np.array([[1e300]]), jn.Nonnegative())

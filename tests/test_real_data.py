@@ -1,0 +1,94 @@
+"""Inputs that are not Gaussian, with right values from algebra or SciPy."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+from numpy.linalg import norm
+
+import jaxnear as jn
+from benchmarks import census
+
+
+def error(X, wanted):
+    return norm(np.asarray(X, float) - wanted) / norm(wanted)
+
+
+@pytest.mark.parametrize(("dtype", "ridge"), [(np.float32, 3e-6), (np.float64, 1e-13)])
+def test_a_small_ridge_chooses_among_exact_fits(dtype, ridge):
+    B = np.array([[3, 1, 2]], dtype)
+    X, pullback = jax.vjp(lambda A: jn.nearest(A, jn.Nonnegative(), B=B, ridge=ridge), np.array([[7]], dtype))
+    assert error(X, B.T / 2) <= 1e-2
+    assert pullback(np.array([[1], [0], [0]], dtype))[0][0, 0] == pytest.approx(3 / 14, rel=3e-2)
+
+
+@pytest.mark.parametrize("name", ["Toeplitz", "Hankel", "Circulant"])
+def test_a_structure_is_recovered_through_monomials(float32, name):
+    B = np.vander(np.arange(14.0), 6, increasing=True)
+    X = getattr(scipy.linalg, name.lower())([2.0, -1, 3, 1, 0, -2])
+    assert error(jn.nearest(B @ X, getattr(jn, name)(), B=B), X) <= 1e-2
+
+
+def test_more_rows_do_not_hide_a_weak_direction(float32):
+    rng = np.random.default_rng(0)
+    B = np.float32(np.c_[np.ones(20_000), 1 + 2e-5 * rng.normal(size=20_000)])
+    A = np.float32(5e4 * (np.float64(B[:, 1:]) - 1) + 0.1 * rng.normal(size=(20_000, 1)))
+    wanted = np.linalg.lstsq(np.float64(B), np.float64(A))[0]
+    assert error(jn.nearest(A, jn.Unconstrained(), B=B), wanted) <= 2e-2
+
+
+def test_a_far_correlation_matrix_is_right_or_flagged(float32):
+    """Far along a matrix of signs, the nearest correlation matrix is that matrix."""
+    rng = np.random.default_rng(0)
+    signs = rng.choice([-1.0, 1.0], (60, 8, 1))
+    wanted = signs * signs.mT
+    A = np.geomspace(1e2, 1e7, 60)[:, None, None] * (wanted + 0.3 * rng.normal(size=wanted.shape))
+    solution = jn.solve(A, jn.Correlation())
+    assert solution.converged.mean() >= 0.9
+    assert np.abs(solution.X - wanted)[solution.converged].max() <= 5e-3
+
+
+def test_a_correlation_matrix_with_one_huge_eigenvalue_stops_promptly(float32):
+    groups = np.arange(400) % 20
+    between = np.random.default_rng(0).uniform(0.4, 0.7, (20, 20))
+    A = ((between + between.T) / 2)[groups][:, groups]
+    np.fill_diagonal(A, 1)
+    solution = jn.solve(np.float32(A), jn.Correlation(), tol=3e-7)
+    assert np.linalg.eigvalsh(A)[0] < -1 and solution.converged and solution.steps <= 8
+
+
+@pytest.mark.parametrize(("dtype", "decades", "share"), [("f", 2, 1), ("f", 6, 0.1), ("d", 6, 0.75)])
+def test_a_floor_lets_cholesky_succeed_and_keeps_fixed_variances(dtype, decades, share):
+    """The deviations span so many decades, and at least this share of the solves converges."""
+    rng = np.random.default_rng(0)
+    noise = np.triu(rng.uniform(-0.7, 0.7, (12, 9, 9)), 1)
+    deviations = np.logspace(-decades / 2, decades / 2, 9)
+    A = ((np.eye(9) + noise + noise.mT) * np.outer(deviations, deviations)).astype(dtype)
+    solution = jn.solve(A, jn.PSD(1e-9) & jn.FixedEntries(np.eye(9, dtype=bool), A[0]), max_steps=1000)
+    assert solution.converged.mean() >= share
+    for X in np.asarray(solution.X)[solution.converged]:
+        assert (np.diag(X) == np.diag(A[0])).all() and np.isfinite(jax.numpy.linalg.cholesky(X)).all()
+
+
+def test_a_floor_holds_in_an_intersection_with_a_structure(float32):
+    lags = 500 * (np.cos(0.4 * np.arange(40)) + 0.1 * np.random.default_rng(0).normal(size=40))
+    X = np.asarray(jn.nearest(scipy.linalg.toeplitz(lags), jn.PSD(1e-4) & jn.Toeplitz()))
+    assert (X[1:, 1:] == X[:-1, :-1]).all() and np.isfinite(jax.numpy.linalg.cholesky(X)).all()
+
+
+@pytest.mark.parametrize(
+    ("layout", "index"), [("psd_two_sided", 30), ("nonnegative_weights_ridge", 22), ("ball", 20)]
+)
+def test_a_gradient_that_is_lost_in_rounding_proves_nothing(float32, layout, index):
+    """In turn: noise in a normal cancels it, a ridge is below ε², and a column is below ε."""
+    arguments, reference = census.single(layout, "float32", 0, index)
+    solution = jn.solve(**arguments)
+    assert not solution.converged or norm(solution.X - reference.X) <= max(
+        0.05 * norm(reference.X), 30 * reference.movement
+    )
+
+
+def test_a_gradient_in_heavy_entries_is_not_judged_by_light_ones(float32):
+    arguments, reference = census.single("psd_weights", "float32", 0, 28)
+    gradient = jax.grad(lambda A: (reference.H * jn.nearest(**arguments | {"A": A})).sum())(arguments["A"])
+    assert np.isnan(gradient).all() or error(gradient, reference.gradients["A"]) <= 0.1
