@@ -13,23 +13,19 @@ from pathlib import Path
 import jax
 
 from benchmarks import costs, paper, speed
+from benchmarks.census.table import census
 from benchmarks.timing import Options, once
 
 SECTIONS = {
     section.__name__: section
     for section in (
+        census,
         *(speed.general, speed.published, speed.correlation, speed.direct, speed.batches),
-        *(
-            costs.gradients,
-            costs.first_call,
-            costs.overhead,
-            costs.growth,
-            costs.large_matrix,
-            costs.reliability,
-        ),
+        *(costs.gradients, costs.first_call, costs.overhead, costs.growth, costs.large_matrix),
         *(paper.paper_speed, paper.paper_accuracy),
     )
 }
+HEADING = "# Benchmark results\n\nWritten by `python -m benchmarks`. Each table names its machine.\n"
 PACKAGES = (
     "jaxnear",
     "jax",
@@ -77,21 +73,19 @@ def main() -> None:
     warnings.filterwarnings("ignore", module="cvxpy|diffcp")
     options = Options(arguments.quick, arguments.output, arguments.matrix)
     options.output.mkdir(parents=True, exist_ok=True)
-    scope = "This is a quick run at small sizes, where the targets do not apply. " * options.quick
-    heading = f"# Benchmark results\n\nWritten by `python -m benchmarks`. {scope}{describe_machine()}\n"
-    print(heading, flush=True)
-    # Named sections replace their own tables, and keep the rest if those came from the same machine.
+    scope = "A quick run at small sizes, where the targets do not apply. " * options.quick
+    provenance = f"<sub>{scope}{describe_machine()}</sub>\n"
+    # Named sections replace their own tables, and keep the rest.
     page = options.output / "README.md"
     earlier = re.split(r"\n(?=## )", page.read_text(encoding="utf-8")) if page.exists() else []
-    kept = earlier[1:] if arguments.sections and earlier[:1] == [heading] else []
-    tables = {text.splitlines()[0]: text for text in kept}
+    tables = {text.splitlines()[0]: text for text in earlier[1:] if arguments.sections}
     for name in arguments.sections or SECTIONS:
         elapsed, table = once(functools.partial(SECTIONS[name], options))
         print(f"({name} took {elapsed:.0f} s)\n", file=sys.stderr)
         if table.rows:
-            tables[f"## {table.title}"] = table.markdown()
-            print(table.markdown(), flush=True)
-            page.write_text("\n".join([heading, *tables.values()]), encoding="utf-8")
+            tables[f"## {table.title}"] = text = f"{table.markdown()}\n{provenance}"
+            print(text, flush=True)
+            page.write_text("\n".join([HEADING, *tables.values()]), encoding="utf-8")
 
 
 if __name__ == "__main__":

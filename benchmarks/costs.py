@@ -1,4 +1,4 @@
-"""What a call costs besides its arithmetic, how cost grows, and how reliable float32 is in bulk."""
+"""What a call costs besides its arithmetic, and how cost grows."""
 
 import functools
 import resource
@@ -156,36 +156,15 @@ def growth(options: Options) -> Table:
     )
 
 
-def reliability(options: Options) -> Table:
-    count, rows = 2000 if options.quick else 100_000, []
-    for name in ITERATIVE[-1:] if options.quick else ITERATIVE:
-        for n in (4,) if options.quick else (4, 8):
-            rng = np.random.default_rng(n)
-            A = (rng.normal(size=(count, n, n)) * 10 ** rng.uniform(-3, 3, (count, 1, 1))).astype(np.float32)
-            solutions = [jn.solve(part, getattr(jn, name)()) for part in np.split(A, count // 2000)]
-            steps = np.concatenate([solution.steps for solution in solutions])
-            converged = sum(int(solution.converged.sum()) for solution in solutions)
-            rows.append(
-                [name, f"{n}×{n}", f"{converged:,} of {count:,}", f"{steps.mean():.1f} / {steps.max()}"]
-            )
-    note = "Projections of Gaussian matrices, each scaled by a factor between 1e-3 and 1e3."
-    return Table("Reliability in float32", note, ["set", "size", "converged", "steps, mean / most"], rows)
-
-
 def large_matrix(options: Options) -> Table:
     rows = []
     if options.matrix is not None:
-        n, elapsed, steps, residual, peak = _in_a_new_process("matrix", options.matrix)
-        rows.append(
-            [
-                options.matrix.stem,
-                int(n),
-                seconds(elapsed),
-                int(steps),
-                f"{residual:.6f}",
-                options.judged(f"{peak / 1e9:.2f} GB", peak <= 3e9),
-            ]
-        )
+        for dtype in ("float64", "float32"):
+            n, elapsed, steps, residual, peak = _in_a_new_process(dtype, options.matrix)
+            memory = options.judged(f"{peak / 1e9:.2f} GB", peak <= 3e9)
+            rows.append(
+                [options.matrix.stem, dtype, int(n), seconds(elapsed), int(steps), f"{residual:.6f}", memory]
+            )
     note = (
         "The nearest correlation matrix to the variable `A` of the MATLAB file given as `--matrix`, in a "
         "new process."
@@ -193,7 +172,7 @@ def large_matrix(options: Options) -> Table:
     return Table(
         "A large real matrix",
         note,
-        ["matrix", "n", "first call", "steps", "distance", "peak resident memory, ≤ 3 GB"],
+        ["matrix", "dtype", "n", "first call", "steps", "distance", "peak resident memory, ≤ 3 GB"],
         rows,
     )
 
@@ -207,8 +186,8 @@ def _peak_memory() -> int:
 
 def _child(kind: str, subject: str) -> None:
     jax.config.update("jax_enable_x64", True)
-    if kind == "matrix":
-        A = scipy.io.loadmat(subject)["A"]
+    if kind in ("float32", "float64"):
+        A = scipy.io.loadmat(subject)["A"].astype(kind)
         elapsed, solution = once(lambda: jn.solve(A, jn.Correlation()))
         require(bool(solution.converged), f"{subject} did not converge")
         print(len(A), elapsed, solution.steps, solution.residual, _peak_memory())

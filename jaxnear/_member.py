@@ -18,6 +18,7 @@ from jaxnear._methods.problem import Outcome, Request
 from jaxnear._prepare import clean_arguments, normalise, warm_start
 from jaxnear._problem import Problem
 from jaxnear._solution import Solution, Status
+from jaxnear._verifier.variances import hides_variances
 from jaxnear._verifier.verdict import verify_projection
 
 
@@ -53,7 +54,10 @@ def solve_member(arguments: Arguments, shape: Shape, method: str, callback: Call
     status = jnp.where(empty | hopeless, Status.INFEASIBLE.value, status)
     status = jnp.where(valid, status, Status.INVALID_INPUT.value).astype(int)
     answered, converged = status <= Status.MAX_STEPS.value, status == Status.CONVERGED.value
-    X, residual = (flagged(with_value(x, nan_unless(answered, x)), converged, inputs) for x in (X, residual))
+    X, residual = (
+        flagged(with_value(x, nan_unless(answered, x)), trusted, inputs)
+        for x, trusted in ((X, converged & ~hides_variances(problem.frozen())), (residual, converged))
+    )
     # A plain tuple, so that a stored solution names no private class.
     memory = None if outcome.memory is None else tuple(lax.stop_gradient(outcome.memory).times(units.X))
     steps = jnp.where(valid & ~empty, steps, 0).astype(jnp.int32)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 from numpy.linalg import norm
 
 import jaxnear as jn
@@ -92,3 +93,39 @@ def test_a_gradient_in_heavy_entries_is_not_judged_by_light_ones(float32):
     arguments, reference = census.single("psd_weights", "float32", 0, 28)
     gradient = jax.grad(lambda A: (reference.H * jn.nearest(**arguments | {"A": A})).sum())(arguments["A"])
     assert np.isnan(gradient).all() or error(gradient, reference.gradients["A"]) <= 0.1
+
+
+def test_a_large_fit_is_verified_where_only_its_bounds_make_it_well_conditioned():
+    """There are too many unknowns to pivot, and κ(B) κ(C) is about 1e10."""
+    rng = np.random.default_rng(0)
+    B, C = (np.cumsum(np.cumsum(rng.normal(size=(34, 29)), 1), 1) + 50 for _ in range(2))
+    A = B @ np.maximum(rng.normal(size=(29, 29)), 0) @ C.T
+    A += 0.01 * A.std() * rng.normal(size=A.shape)
+    K, H = np.kron(B, C), rng.normal(size=(29, 29))
+    wanted = scipy.optimize.nnls(K, A.ravel(), maxiter=100_000)[0]
+    X, pullback = jax.vjp(lambda A: jn.nearest(A, jn.Nonnegative(), B=B, C=C.T), A)
+    assert error(X.ravel(), wanted) <= 1e-6
+    assert error(pullback(H)[0].ravel(), np.linalg.pinv(K[:, wanted > 0]).T @ H.ravel()[wanted > 0]) <= 2e-3
+
+
+def test_a_nearly_singular_fixed_block_is_no_reason_to_flag():
+    rng = np.random.default_rng(0)
+    block = np.zeros((24, 24), bool)
+    block[:6, :6] = True
+    for _ in range(4):
+        data = rng.normal(size=(24, 3)) @ rng.normal(size=(3, 200)) + 0.04 * rng.normal(size=(24, 200))
+        noise = np.triu(0.02 * rng.normal(size=(24, 24)), 1) * ~block
+        A = np.corrcoef(data) + noise + noise.T
+        A = np.where(np.eye(24), 1, (A + A.T) / 2)
+        X = np.asarray(jn.nearest(A, jn.Correlation() & jn.FixedEntries(block, A)))
+        assert (X == A)[block].all() and np.linalg.eigvalsh(X)[0] >= -1e-7
+
+
+def test_variances_that_float32_cannot_see_make_the_gradient_nan():
+    noise = np.triu(np.random.default_rng(0).uniform(-0.8, 0.8, (6, 6)), 1)
+    gradient = jax.grad(lambda A: jn.nearest(A, jn.PSD())[0, 1])
+    for decades, is_visible in ((1, True), (5, False)):
+        A = (np.eye(6) + noise + noise.T) * np.outer(*[np.logspace(0, decades, 6)] * 2)
+        found, wanted = gradient(np.float32(A)), np.asarray(gradient(A))
+        assert np.isfinite(wanted).all()
+        assert error(found, wanted) <= 1e-3 if is_visible else np.isnan(found).all()

@@ -9,21 +9,18 @@ from pathlib import Path
 import jaxnear
 from benchmarks.census.judging import Verdict
 from benchmarks.census.layouts import matching
-from benchmarks.census.runner import DTYPES, MANY_STEPS, Totals, regressions, run_layout, totals
+from benchmarks.census.runner import (
+    DESCRIPTIONS,
+    DTYPES,
+    MANY_STEPS,
+    Totals,
+    load,
+    regressions,
+    run_layout,
+    totals,
+)
 
 HEADINGS = ("count", "solved", "WRONG", "WRONG∇", "flagged", "unrepr", "NaN∇", "slow", "X seen", "∇ seen")
-DESCRIPTIONS = (
-    "problems",
-    "solved by the oracle",
-    "wrong answers, not flagged",
-    "wrong gradients, not flagged",
-    "answers flagged where the oracle solves the problem",
-    "  of which the dtype cannot hold the oracle's X",
-    "gradients NaN where the oracle has one",
-    f"more than {MANY_STEPS:,} steps",
-    "answers whose X was judged",
-    "answers whose gradient was judged",
-)
 
 
 def parse() -> argparse.Namespace:
@@ -87,8 +84,7 @@ def print_totals(counts: dict[str, Totals]) -> None:
 
 def main() -> None:
     options = parse()
-    lines = options.against.read_text().splitlines() if options.against else []
-    earlier = [Verdict(**json.loads(line)) for line in lines]
+    earlier = load(options.against) if options.against else []
     print(f"jaxnear {jaxnear.__version__} in {Path(jaxnear.__file__).parent}, seed {options.seed}")
     print(row("layout", "dtype", (*HEADINGS, "seconds")), flush=True)
     verdicts: list[Verdict] = []

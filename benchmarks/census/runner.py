@@ -1,6 +1,8 @@
 """Running a slice of the census, and counting its verdicts."""
 
+import json
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from benchmarks.census import cache, solving
@@ -27,6 +29,20 @@ class Totals(NamedTuple):
     gradients_judged: int
 
 
+DESCRIPTIONS = (
+    "problems",
+    "solved by the oracle",
+    "wrong answers, not flagged",
+    "wrong gradients, not flagged",
+    "answers flagged where the oracle solves the problem",
+    "  of which the dtype cannot hold the oracle's X",
+    "gradients NaN where the oracle has one",
+    f"more than {MANY_STEPS:,} steps",
+    "answers whose X was judged",
+    "answers whose gradient was judged",
+)
+
+
 def single(layout: str, dtype: str, seed: int, index: int) -> tuple[dict[str, Any], Reference]:
     """Return one problem as keyword arguments for `jn.solve`, and the oracle's answer."""
     problem = draw(LAYOUTS[layout], dtype, seed, index)
@@ -48,6 +64,11 @@ def run(
     return [
         v for layout in matching(patterns) for dtype in dtypes for v in run_layout(layout, dtype, seed, count)
     ]
+
+
+def load(file: Path) -> list[Verdict]:
+    """Read verdicts that were saved as lines of JSON."""
+    return [Verdict(**json.loads(line)) for line in file.read_text().splitlines()]
 
 
 def totals(verdicts: Sequence[Verdict]) -> dict[str, Totals]:

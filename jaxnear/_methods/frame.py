@@ -179,6 +179,17 @@ class Frame(Node):
             bound = jnp.minimum(bound, divide(least, ridge))
         return Preconditioner(apply, bound, self.support_set(problem))
 
+    def shifted_inverse(self) -> Callable[[Array, Array], Array]:
+        """Return the map from e and a damping to a least-squares step of the splitting."""
+
+        def apply(e: Array, damping: Array) -> Array:
+            typical = self._weight() * jnp.sum(jnp.broadcast_to(self.curvature, self.seen.shape)) / e.size
+            weight = None if self.fit is None else geometric_mean(self.fit.curvature)
+            step = self.driven_by(self.coordinates.pull(e)).prox(damping * typical + self._damping(), weight)
+            return self.coordinates.to_x(step(jnp.zeros_like(e))[0])
+
+        return apply
+
     def support_set(self, problem: Problem) -> Constraint | None:
         if self.normals is not None:
             return next(block for block in problem.blocks if isinstance(block, Margins))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._core.loop import Limits, Progress
-from jaxnear._core.numerics import epsilon, largest, norm
+from jaxnear._core.numerics import epsilon, largest, norm, positive
 from jaxnear._linalg.coordinates import Change, Congruence, Coordinates, Scaling
 from jaxnear._methods.active_set import ActiveSet
 from jaxnear._methods.dense_newton import DenseNewton
@@ -19,10 +19,11 @@ from jaxnear._methods.finishing import Finish, Finisher
 from jaxnear._methods.frame import Frame
 from jaxnear._methods.penalties import Copies
 from jaxnear._problem import Problem
-from jaxnear._sets.blocks import least_variance
+from jaxnear._sets.blocks import variance_bounds
 from jaxnear._sets.semidefinite import Diagonal
 from jaxnear._sets.stochastic import Margins, Simplices
 from jaxnear._verifier.attempts import tightened
+from jaxnear._verifier.correction import Preconditioner
 from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.verdict import Verdict
 
@@ -36,6 +37,14 @@ def choose_finisher(problem: Problem, frame: Frame) -> Finisher | None:
     return ActiveSet.of(problem) or DenseNewton.of(problem, frame.blocks(problem))
 
 
+def preconditioner_for(problem: Problem, frame: Frame, finisher: Finisher | None) -> Preconditioner:
+    """Without a finisher, the verifier's search on the faces is the last resort. It needs X only rescaled."""
+    preconditioner = frame.preconditioner(problem)
+    if finisher is None and problem.blocks and isinstance(frame.coordinates, Scaling):
+        return preconditioner._replace(shifted=frame.shifted_inverse())
+    return preconditioner
+
+
 def finishing_coordinates(scales: Scales, frame: Frame, finisher: Finisher | None) -> Coordinates:
     """Newton's method does not mind how f is scaled, so it works in the coordinates that suit the sets.
 
@@ -46,6 +55,11 @@ def finishing_coordinates(scales: Scales, frame: Frame, finisher: Finisher | Non
         return coordinates
     if isinstance(coordinates, Congruence):
         return scales.coordinates(Change.TWIN_DIAGONALS)
+    variances = variance_bounds(problem.blocks, problem.zeros())
+    if variances is not None and len(problem.blocks) == 2 and coordinates.factor is None:
+        # The sets meet at wide angles in correlations, and f is round in covariances. Halfway measured best.
+        scale = positive(jnp.where(jnp.isfinite(variances), variances, 0)) ** 0.25
+        return Scaling(*[scale / jnp.max(scale)] * 2)
     is_bounded = any(isinstance(block, Diagonal | Margins | Simplices) for block in problem.blocks)
     return Scaling() if is_bounded and coordinates.factor is not None else coordinates
 
@@ -84,6 +98,10 @@ class Effort(NamedTuple):
         """Skip the splitting's remaining runs before the finisher."""
         return self._replace(runs=jnp.where(now, _RUNS, self.runs))
 
+    def is_spent(self, limits: Limits) -> Array:
+        """Return whether the splitting can do no more."""
+        return self.stalled | (self.steps >= limits.max_steps)
+
     def may_finish(self, limits: Limits, finisher: Finisher | None) -> Array:
         return (finisher is not None) & (self.finishes < _FINISHES) & (limits.tol > 0)
 
@@ -92,7 +110,8 @@ class Effort(NamedTuple):
 
         A small variance has kinks that are clear on its own scale, but blurred or hidden by the large ones.
         """
-        X, variance = verdict.X, least_variance(problem.blocks, verdict.X)
+        X, variances = verdict.X, variance_bounds(problem.blocks, verdict.X)
+        variance = jnp.inf if variances is None else jnp.min(variances)
         unplaceable = (self.stalled | (self.finishes > 0)) & (variance > _COMPARABLE * largest(X))
         return (variance > _VISIBLE * epsilon(X) * norm(X)) & ((verdict.kink <= 1) | unplaceable)
 

@@ -16,7 +16,7 @@ from jaxnear._methods.finishing import Face, Finish, Tangent
 from jaxnear._methods.frame import Frame
 from jaxnear._methods.penalties import Copies, Iterate, initial_penalties
 from jaxnear._methods.problem import Optimality
-from jaxnear._methods.schedule import Effort, blank_finish, choose_finisher, unfinished
+from jaxnear._methods.schedule import Effort, blank_finish, choose_finisher, preconditioner_for, unfinished
 from jaxnear._methods.stopping import Yardstick
 from jaxnear._methods.tangent import reaction, stationarity
 from jaxnear._problem import Problem
@@ -24,6 +24,7 @@ from jaxnear._sets.base import Constraint, Projector
 from jaxnear._sets.blocks import Blocks, leading_block
 from jaxnear._sets.entries import Entries
 from jaxnear._verifier.attempts import Attempt, best_attempt
+from jaxnear._verifier.correction import Spring
 from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.tangent import verify_tangent
 from jaxnear._verifier.verdict import Verdict
@@ -129,11 +130,8 @@ class Split(Optimality):
             offsets = [coordinates.to_y(outer.to_x(offset)) for offset in offsets]
         own_force = tangent.force if self.outer is None else coordinates.pull(force)
         frame = self.frame.driven_by(own_force - coordinates.pull(problem.gradient(problem.zeros())))
-        scales, finisher, preconditioner = (
-            Scales.of(problem),
-            choose_finisher(problem, self.frame),
-            frame.preconditioner(problem),
-        )
+        scales, finisher = Scales.of(problem), choose_finisher(problem, self.frame)
+        preconditioner = preconditioner_for(problem, frame, finisher)
         projectors = _linearised(blocks, self.own, offsets)
         # A forward solve may be cut short, or be warm-started and need few steps. This one starts cold.
         tol = jnp.clip(self.limits.tol, min(_TIGHTEST * epsilon(force), _LOOSEST), _LOOSEST)
@@ -167,7 +165,19 @@ class Split(Optimality):
                 effort = effort.after_finishing(needed, finish.steps, limits)
 
             normals, gaps = _distances(scales, blocks, tangent, finish)
-            dR, doubt = verify_tangent(scales, preconditioner, finish.X, finish.misfit, force, normals, gaps)
+            terms = zip(projectors(found.penalties), normals, found.penalties, strict=False)
+            springs = [Spring(P, coordinates, dY + coordinates.pull(N) / rho, 1 / rho) for P, N, rho in terms]
+            dR, doubt = verify_tangent(
+                scales,
+                preconditioner,
+                finish.X,
+                finish.misfit,
+                force,
+                normals,
+                gaps,
+                springs,
+                effort.is_spent(limits),
+            )
             effort, again = effort.after_verdict(doubt, progress, limits, finisher)
             finish = finish._replace(misfit=jnp.where(doubt <= 1, dR, finish.misfit))
             # An attempt that fails is worth nothing here, so no earlier one is kept.

@@ -19,7 +19,14 @@ from jaxnear._methods.frame import Frame
 from jaxnear._methods.penalties import Iterate, initial_penalties
 from jaxnear._methods.problem import Memory, Outcome, Request, Start
 from jaxnear._methods.refinement import Refinement
-from jaxnear._methods.schedule import Effort, blank_finish, choose_finisher, finishing_coordinates, unfinished
+from jaxnear._methods.schedule import (
+    Effort,
+    blank_finish,
+    choose_finisher,
+    finishing_coordinates,
+    preconditioner_for,
+    unfinished,
+)
 from jaxnear._methods.split_system import Split
 from jaxnear._methods.stopping import yardstick_for
 from jaxnear._problem import Problem
@@ -42,7 +49,7 @@ def splitting(problem: Problem, request: Request) -> Outcome:
     blocks, coordinates = frame.blocks(frozen), frame.coordinates
     sets, core = len(blocks), Core.of(frame, blocks)
     scales, finisher = Scales.of(frozen), choose_finisher(frozen, frame)
-    preconditioner, yardstick = frame.preconditioner(frozen), yardstick_for(frozen, frame)
+    preconditioner, yardstick = preconditioner_for(frozen, frame, finisher), yardstick_for(frozen, frame)
     outer, resolved = finishing_coordinates(scales, frame, finisher), preconditioner.is_definite(frozen.A)
 
     def attempt(state: _State, running: Array) -> Attempt:
@@ -92,7 +99,14 @@ def splitting(problem: Problem, request: Request) -> Outcome:
 
         claims = tuple(zip(blocks, finish.normals, strict=True))
         certificate = Certificate(finish.X, claims, misfit=finish.misfit, resolved=finish.resolved)
-        verdict = verify(scales, certificate, preconditioner, request.asked, request.differentiated)
+        verdict = verify(
+            scales,
+            certificate,
+            preconditioner,
+            request.asked,
+            request.differentiated,
+            effort.arrived & effort.is_spent(limits),
+        )
         wanting = jnp.where(effort.may_finish(limits, finisher), verdict.shortfall, verdict.doubt)
         wanting = jnp.where(attained, jnp.maximum(wanting, jnp.where(effort.is_split, verdict.kink, 0)), 0)
         if finisher is not None and finisher.is_exact and frozen.blocks and frozen.sides:

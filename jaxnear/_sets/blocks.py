@@ -119,10 +119,10 @@ def leading_block(blocks: Blocks) -> int:
     return len(blocks) - 1 - isinstance(blocks[-1], Diagonal)
 
 
-def least_variance(blocks: Blocks, like: Array) -> Array | float:
-    """Return the least positive value that a cone's diagonal is held to, or infinity."""
+def variance_bounds(blocks: Blocks, like: Array) -> Array | None:
+    """Return the positive values that a cone's diagonal is held to or below, or else infinity."""
     entries = blocks[-1] if any(isinstance(block, Cone) for block in blocks) else None
     if not isinstance(entries, Entries) or entries.upper is None:
-        return jnp.inf
+        return None
     variances = diagonal_of(jnp.broadcast_to(entries.upper[0], like.shape))
-    return jnp.min(jnp.where(variances > 0, variances, jnp.inf))
+    return jnp.where(variances > 0, variances, jnp.inf)

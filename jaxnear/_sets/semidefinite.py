@@ -7,21 +7,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._core.loop import while_loop
-from jaxnear._core.numerics import divide, epsilon
+from jaxnear._core.numerics import divide, epsilon, square
 from jaxnear._linalg import lapack
 from jaxnear._linalg.coordinates import Change, Coordinates, Scaling
+from jaxnear._linalg.polyhedron import Polyhedron
 from jaxnear._linalg.products import (
     add_diagonal,
     adjoint,
     diagonal,
     exactly_mirrored,
     set_diagonal,
+    unfused,
 )
 from jaxnear._linalg.spectral import Spectrum, positive_part
 from jaxnear._sets.base import Constraint, Projector, parameter
 from jaxnear._sets.entries import Entries
 
 _SLACK = 4  # margins below the floor at which X still counts as inside: the rounding of X and of the test
+_OVERSHOOT = 1.2  # its growth with each alternation, for angles that the fixed entries do not explain
+_TOLERATED = {32: 1e-4, 64: 1e-7}  # by the dtype's bits: a tenth of the miss that the manual calls wrong
 _MOST_ALTERNATIONS = 30  # sets that meet at a fair angle need two or three
 
 
@@ -53,12 +57,17 @@ class Cone(Constraint):
     def _violation(self, X: Array) -> Array:
         """Cholesky's test costs a tenth of the eigenvalues, and gives only a yes or a no."""
         excess = 0 if self.trace is None else jnp.abs(jnp.sum(diagonal(X).real) - self.trace)
-        return jnp.where(self.holds(X), divide(excess, jnp.sum(jnp.abs(diagonal(X)))), 1)
+        return jnp.where(
+            self.holds(X),
+            divide(excess, jnp.sum(jnp.abs(diagonal(X)))),
+            1,
+        )
 
     def holds(self, X: Array) -> Array:
         """Return whether X is above the floor on the scale of its correlations, and definite if need be."""
         variances = jnp.abs(diagonal(X).real)
-        shift = self.floor - _SLACK * _margin(X) * (variances + jnp.abs(self.floor))
+        slack = max(_TOLERATED[jnp.finfo(X.dtype).bits], _SLACK * _margin(X))
+        shift = self.floor - slack * (variances + jnp.abs(self.floor))
         shift = jnp.where(self.floor > 0, jnp.maximum(shift, _margin(X) / 4 * variances), shift)
         # A variable that is zero throughout has no pivot, and is harmless unless X must be definite.
         idle = jnp.all(X == 0, axis=1) & (self.floor == 0)
@@ -68,16 +77,21 @@ class Cone(Constraint):
     def restore(self, X: Array, entries: Entries) -> Array:
         """Move a member of `entries` that is just outside the cone into it, and keep it a member.
 
-        Alternating projections reach the cone in finitely many steps if they aim at a higher floor. A
-        variance that has grown past its bound is taken back by scaling its variable, which keeps X inside.
+        Alternating projections reach the cone in finitely many steps if they aim at a higher floor. An
+        eigenvalue is raised the further, the more of that the fixed entries will undo. A variance that has
+        grown past its bound is taken back by scaling its variable, which keeps X inside.
         """
-        most = jnp.inf if entries.upper is None else diagonal(jnp.broadcast_to(entries.upper[0], X.shape))
+        bounds = [None if bound is None else bound[0] for bound in (entries.lower, entries.upper)]
+        lower, upper, *_ = Polyhedron.between(bounds[0], bounds[1], jnp.zeros_like(X.real))
+        most, free = diagonal(upper), (lower < upper).astype(lower.dtype)
 
         def alternate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             X, _, count = state
             values, V = lapack.eigh(add_diagonal(X, -self.floor))
-            overshoot = jnp.where(count > 0, jnp.maximum(-values[0], 0), 0)
-            above = (V * jnp.maximum(values, overshoot)) @ adjoint(V)
+            kept = jnp.maximum(jnp.sum(square(V) * unfused(free @ square(V)), axis=0), epsilon(X) ** 0.5)
+            deficits = jnp.maximum(_margin(X) * (diagonal(X).real @ square(V)) - values, 0)
+            overshoot = deficits * (_OVERSHOOT ** count.astype(values.dtype) / kept - 1)
+            above = (V * (jnp.maximum(values, 0) + jnp.where(count > 0, overshoot, 0))) @ adjoint(V)
             variances = diagonal(above).real
             margin = _margin(X) * jnp.minimum(variances + jnp.abs(self.floor), most)
             room = jnp.maximum(most - self.floor - margin, 0)

@@ -7,20 +7,25 @@ for an A that also differs by L E. It is the step of refinement whose size LAPAC
 
 What is left of e is always computed from the given data. So a method's factorisations, which only propose the
 step, can make the verifier slow or too strict, but not wrong.
+
+With the normals held still, a direction in which f is flat calls for a long step even if the sets forbid it.
+As a last resort the normals follow the step, as they do in an augmented Lagrangian.
 """
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._core.loop import batch_any, when, while_loop
 from jaxnear._core.mesh import alike, covary
-from jaxnear._core.numerics import divide, epsilon, select, square, total
+from jaxnear._core.numerics import divide, epsilon, positive, select, square, total
+from jaxnear._linalg.coordinates import Coordinates
 from jaxnear._problem import Problem
-from jaxnear._sets.base import Constraint
+from jaxnear._sets.base import Constraint, Projector
 from jaxnear._verifier.scales import Scales
 
 BACKWARD_ERROR = 12  # a change in A of this many ε is what a stable method leaves
@@ -29,6 +34,7 @@ _MISSING_SHARE = 1e-2  # of the lightest curvature: see `_curvatures`
 _SPREAD = 16  # times the typical rounding error: what the longest of many sums may reach
 _ASTRAY, _STUCK = 1e4, 1e-4  # the growth and the change of e at which a search is given up
 _MOST_STEPS = 40  # of conjugate gradients. Beyond that, going on with the method is the cheaper proof
+_MOST_FACE_STEPS = 300  # of the search with springs, which is the last resort and is poorly preconditioned
 
 
 class Preconditioner(NamedTuple):
@@ -36,12 +42,14 @@ class Preconditioner(NamedTuple):
 
     `apply(e, damping)` may add `damping` times H's diagonal to H. If `lower_bound` is positive, the method
     dropped no direction, and H is at least that multiple of the undamped approximation. `support` is an
-    affine set around the feasible one, to which the inverse is confined.
+    affine set around the feasible one, to which the inverse is confined. `shifted` is like `apply`, but drops
+    no direction. A method offers it if it has no other means left when the verifier is not satisfied.
     """
 
     apply: Callable[[Array, Array], Array]
     lower_bound: Array | float = 0.0
     support: Constraint | None = None
+    shifted: Callable[[Array, Array], Array] | None = None
 
     def is_definite(self, like: Array) -> Array:
         """Return whether every direction curves enough to be told from rounding."""
@@ -66,6 +74,19 @@ class Correction(NamedTuple):
     def doubt(self, judge: Callable[[Error], Array]) -> Array:
         """Return the error over its limit, by whichever account is kinder."""
         return jnp.minimum(*(jnp.maximum(judge(error), error.excess) for error in self.errors))
+
+
+class Spring(NamedTuple):
+    """A set's term dist²(Z − E) / (2·length) in the augmented Lagrangian, for a step E in `coordinates`."""
+
+    project: Projector
+    coordinates: Coordinates
+    Z: Array
+    length: Array
+
+    def normal(self, step: Array) -> Array:
+        Z = self.Z - self.coordinates.to_y(step)
+        return self.coordinates.push(Z - self.project(Z)) / self.length
 
 
 class _Search(NamedTuple):
@@ -130,14 +151,9 @@ class Imbalance(NamedTuple):
         `actual` is the misfit of X itself. The search is skipped where it is not `needed`, unless the caller
         wants the misfit `fully` corrected. `limit` is the relative step that the caller would accept.
         """
-        scales, problem, (apply, lower_bound, _) = self.scales, self.scales.problem, self.preconditioner
+        scales, problem, (apply, lower_bound, *_) = self.scales, self.scales.problem, self.preconditioner
         excess = ratio(self.size(self.value), self.allowance())
         zero, unknown = jnp.zeros_like(excess), jnp.full_like(excess, jnp.inf)
-
-        def measure(step: Array, misfit: Array, excess: Array) -> Error:
-            change = actual - misfit
-            fit, backward = (scales.residual(x, step) for x in (change, problem.unweigh(change)))
-            return Error(scales.norm(step), fit, backward, scales.norm(problem.weigh(change)), excess)
 
         def bound() -> tuple[Array, Array]:
             descent = (
@@ -151,7 +167,7 @@ class Imbalance(NamedTuple):
         step, fit = when(
             jnp.any(needed) & ((lower_bound > 0) | (problem.sides == 0)), bound, (unknown, unknown)
         )
-        known = measure(jnp.zeros_like(self.X), self.misfit, zero)
+        known = self._measure(actual, jnp.zeros_like(self.X), self.misfit, excess)
         lightest, heaviest = (
             1 if problem.weights is None else end(problem.weights) for end in (jnp.min, jnp.max)
         )
@@ -161,50 +177,92 @@ class Imbalance(NamedTuple):
         needed = ((needed & ~(judge(bounded) <= 1)) | fully) & (excess > 1)
 
         def search() -> Correction:
-            step, misfit, left = self._search(excess, needed, limit)
-            return Correction(step, misfit, (bounded, measure(step, misfit, left)))
+            def normal(step: Array) -> Array:
+                return self.normal - self.stiffness * step
 
-        unsearched = Correction(jnp.zeros_like(self.X), self.misfit, (bounded, known._replace(excess=excess)))
+            step, misfit, left = self._search(self._descent(limit), normal, needed, _MOST_STEPS)
+            return Correction(step, misfit, (bounded, self._measure(actual, step, misfit, left)))
+
+        unsearched = Correction(jnp.zeros_like(self.X), self.misfit, (bounded, known))
         return lax.cond(
             batch_any(jnp.any(needed)), lambda: alike(search(), needed), lambda: alike(unsearched, needed)
         )
 
-    def _search(self, excess: Array, needed: Array, limit: float | Array) -> tuple[Array, Array, Array]:
-        """Run conjugate gradients until only rounding is left of e.
+    def correct_on_faces(
+        self,
+        found: Correction,
+        actual: Array,
+        springs: list[Spring],
+        needed: Array,
+        force: Array | float = 0.0,
+    ) -> Correction:
+        """Replace what was `found` for the parts in need, by a search whose normals follow the step."""
+        scales, shifted = self.scales, self.preconditioner.shifted
+        if shifted is None:
+            return found
+
+        def search() -> Correction:
+            stiffness = total(
+                scales.norm(spring.coordinates.to_y(self.X)) ** 2 / spring.length for spring in springs
+            )
+            damping = positive(divide(stiffness, scales.norm(self.X * scales.gains) ** 2))
+
+            def normal(step: Array) -> Array:
+                return total(spring.normal(step) for spring in springs) - force
+
+            step, misfit, left = self._search(lambda e: shifted(e, damping), normal, needed, _MOST_FACE_STEPS)
+            errors = found.errors[0], self._measure(actual, step, misfit, left)
+            return select(needed & (left <= 1), Correction(step, misfit, errors), found)
+
+        return when(jnp.any(needed), search, found)
+
+    def _measure(self, actual: Array, step: Array, misfit: Array, excess: Array) -> Error:
+        scales, problem, change = self.scales, self.scales.problem, actual - misfit
+        fit, backward = (scales.residual(x, step) for x in (change, problem.unweigh(change)))
+        return Error(scales.norm(step), fit, backward, scales.norm(problem.weigh(change)), excess)
+
+    def _descent(self, limit: float | Array) -> Callable[[Array], Array]:
+        """Return the preconditioner of the search.
 
         A direction so flat that rounding alone asks for a step beyond the limit is damped, since e along it
-        needs no explanation.
+        needs no explanation. A method that could not rescale X has lost the directions in small units, and
+        Jacobi's step supplies them.
         """
-        scales, problem, allowance = self.scales, self.scales.problem, self.allowance()
-        damping = divide(allowance, limit * scales.norm(self.X * scales.gains)) / 4
+        gains, method = self.scales.gains, self.preconditioner
+        damping = divide(self.allowance(), limit * self.scales.norm(self.X * gains)) / 4
+        is_graded = jnp.min(gains) < epsilon(self.X) ** 0.5 * jnp.max(gains)
+        jacobi = is_graded & ~method.is_definite(self.X) & (method.support is None)
+        return lambda e: method.apply(e, damping) + jnp.where(jacobi, e / gains / gains, 0)
 
-        # A method that could not rescale X has lost the directions in small units. Jacobi's step has them.
-        is_graded = jnp.min(scales.gains) < epsilon(self.X) ** 0.5 * jnp.max(scales.gains)
-        jacobi = is_graded & ~self.preconditioner.is_definite(self.X) & (self.preconditioner.support is None)
+    def _search(
+        self, descend: Callable[[Array], Array], normal: Callable[[Array], Array], needed: Array, most: int
+    ) -> tuple[Array, Array, Array]:
+        """Run conjugate gradients until only rounding is left of e. `normal` gives its terms after a step."""
+        scales, problem, allowance = self.scales, self.scales.problem, self.allowance()
+
+        def imbalance(step: Array, misfit: Array) -> tuple[Array, Array]:
+            e = self.restrict(problem.gradient(self.X - step, misfit) + normal(step))
+            return e, ratio(self.size(e), allowance)
 
         def advance(state: _Search) -> _Search:
-            descent = self.preconditioner.apply(state.e, damping)
-            descent += jnp.where(jacobi, state.e / scales.gains / scales.gains, 0)
+            descent = descend(state.e)
             slope = scales.inner(state.e, descent)
             direction = descent + divide(slope, state.slope) * state.direction
-            image = problem.image(direction)
-            curvature = scales.residual(image, direction) ** 2 + self.stiffness * scales.sum(
-                square(direction)
-            )
+            image, reaction = problem.image(direction), jax.jvp(normal, (state.step,), (direction,))[1]
+            curvature = scales.residual(image, direction) ** 2 - scales.inner(direction, reaction)
             length = jnp.where(state.active, divide(scales.inner(state.e, direction), curvature), 0)
             step, misfit = state.step + length * direction, state.misfit - length * image
-            e = self.restrict(problem.gradient(self.X - step, misfit) + self.normal - self.stiffness * step)
-            excess, least = ratio(self.size(e), allowance), state.best[1]
+            (e, excess), least = imbalance(step, misfit), state.best[1]
             best = select(excess < least, (step, excess), state.best)
             # What the preconditioner cannot see stays as it is, and rounding then sends the search astray.
             lost = (slope <= 0) | (excess > _ASTRAY * least) | (jnp.abs(excess - least) < _STUCK * least)
-            return _Search(
-                step, misfit, e, direction, slope, best, state.active & (excess > 1) & ~lost, state.steps + 1
-            )
+            active = state.active & (excess > 1) & ~lost
+            return _Search(step, misfit, e, direction, slope, best, active, state.steps + 1)
 
         step, count = jnp.zeros_like(self.X), jnp.zeros((), jnp.int32)
-        state = _Search(step, self.misfit, self.value, step, 0 * allowance, (step, excess), needed, count)
-        state = while_loop(lambda s: jnp.any(s.active) & (s.steps < _MOST_STEPS), advance, state)
+        e, excess = self.value, ratio(self.size(self.value), allowance)
+        state = _Search(step, self.misfit, e, step, 0 * allowance, (step, excess), needed, count)
+        state = while_loop(lambda s: jnp.any(s.active) & (s.steps < most), advance, state)
         step, excess = state.best
         return step, state.misfit + problem.image(state.step - step), excess
 

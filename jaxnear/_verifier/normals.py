@@ -9,6 +9,7 @@ from jax import Array
 from jaxnear._core.numerics import divide, epsilon, norm
 from jaxnear._linalg.coordinates import Scaling
 from jaxnear._sets.base import Constraint
+from jaxnear._verifier.correction import Spring
 from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.tangent import derivative_limit
 
@@ -36,6 +37,11 @@ class Support(NamedTuple):
         bend = block._bend()
         slack = jnp.abs(scales.inner(normal, point - X)) + rounding
         return cls(point, normal, slack, 0.0 if bend is None else bend * norm(normal))
+
+
+def spring(scales: Scales, block: Constraint, normal: Array, X: Array) -> Spring:
+    coordinates, Z, length = _outward(scales, block, X, normal)
+    return Spring(block._projector(coordinates), coordinates, Z, length)
 
 
 def second_difference(scales: Scales, block: Constraint, normal: Array, X: Array, error: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxnear._core.implicit import nan_unless
 from jaxnear._core.numerics import epsilon, norm, safe_norm, total
-from jaxnear._verifier.correction import BACKWARD_ERROR, Error, Imbalance, Preconditioner, ratio
+from jaxnear._verifier.correction import BACKWARD_ERROR, Error, Imbalance, Preconditioner, Spring, ratio
 from jaxnear._verifier.scales import Scales
 
 _NARROW = 0.1  # times the limit: the least angle that is allowed for
@@ -31,14 +31,16 @@ def verify_tangent(
     force: Array,
     normals: list[Array],
     gaps: list[Array],
+    springs: list[Spring],
+    is_last: Array,
 ) -> tuple[Array, Array]:
     """Return the misfit that balances the normals, and the error over its limit for each part.
 
-    `gaps` lead from dX to each set's face.
+    `gaps` lead from dX to each set's face. The `springs` are used only if this `is_last` of the attempts.
     """
     problem, limit = scales.problem, derivative_limit(dX)
     imbalance = Imbalance.at(scales, preconditioner, dX, misfit, [*normals, -force])
-    data = norm(problem.weigh(problem.A))
+    actual, data = problem.misfit(dX), norm(problem.weigh(problem.A))
     # A force that the normals cancel leaves a dX that is rounding error, and need be no more accurate.
     push = norm(force / scales.gains) + data
     negligible = BACKWARD_ERROR * epsilon(dX) * push / limit
@@ -68,7 +70,8 @@ def verify_tangent(
 
     # The misfit is part of the derivative, so its rounding is corrected if that could matter.
     fully = rounding > share * jnp.minimum(fit, weighted)
-    found = imbalance.correct(problem.misfit(dX), limit, judge, jnp.asarray(True), fully)
+    found = imbalance.correct(actual, limit, judge, jnp.asarray(True), fully)
+    found = imbalance.correct_on_faces(found, actual, springs, is_last & (found.doubt(judge) > 1), force)
     # Huge normals that cancel, or a dX that has run away, leave so much rounding that any dX would pass.
     cancelled = BACKWARD_ERROR * epsilon(dX) * norm([n / scales.gains for n in normals]) / limit
     vacuity = ratio(jnp.maximum(cancelled, norm(imbalance.allowance()) / _VACUOUS), push)

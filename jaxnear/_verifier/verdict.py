@@ -18,7 +18,7 @@ from jaxnear._problem import Problem
 from jaxnear._sets.base import Constraint
 from jaxnear._sets.blocks import round_into
 from jaxnear._verifier.correction import BACKWARD_ERROR, Error, Imbalance, Preconditioner, ratio
-from jaxnear._verifier.normals import Support, second_difference
+from jaxnear._verifier.normals import Support, second_difference, spring
 from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.tangent import derivative_limit
 
@@ -118,8 +118,12 @@ def verify(
     preconditioner: Preconditioner,
     tol: Array | None = None,
     differentiated: Array | bool = False,
+    is_last: Array | bool = False,
 ) -> Verdict:
-    """Judge an answer by its certificate. If it is `differentiated`, look for a kink within its error."""
+    """Judge an answer by its certificate.
+
+    If it is `differentiated`, look for a kink within its error. If it `is_last`, spare no effort on it.
+    """
     problem = scales.problem
     X = round_into(problem.blocks, certificate.X)
     misfit = problem.misfit(X)
@@ -136,6 +140,10 @@ def verify(
     limit, aim = Standard.of(X, tol), Standard.of(X, tol, aim=True)
     needed = evidence.doubt(aim, jnp.full_like(evidence.size, jnp.inf)) > 1
     found = imbalance.correct(misfit - discarded, aim.X, partial(evidence.judge, aim), needed, differentiated)
+    if preconditioner.shifted is not None:
+        springs = [spring(scales, *claim, X) for claim in certificate.normals]
+        needed = is_last & (evidence.doubt(limit, found.doubt(partial(evidence.judge, limit))) > 1)
+        found = imbalance.correct_on_faces(found, misfit, springs, needed)
     doubt, shortfall = (evidence.doubt(s, found.doubt(partial(evidence.judge, s))) for s in (limit, aim))
     terms = norm(imbalance.rounding) / epsilon(X) + norm(evidence.data) + norm(evidence.spread)
     optimality = jnp.maximum(divide(norm(imbalance.size(imbalance.value)), terms), evidence.violation)
