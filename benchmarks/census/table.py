@@ -24,7 +24,8 @@ def census(options: Options) -> Table:
         command += ["--seed", str(REPORT_SEED), "--shard", f"{shard}/{shards}", "--save", str(file)]
         with file.with_suffix(".txt").open("w") as log:
             processes.append(subprocess.Popen(command, env=environment, stdout=log))
-    if any([process.wait() for process in processes]):
+    codes = [process.wait() for process in processes]
+    if any(codes):
         raise SystemExit(f"The census failed. Its logs are in {FOLDER}.")
     counts = totals([verdict for file in files for verdict in load(file)])
     rows = [

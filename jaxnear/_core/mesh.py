@@ -28,7 +28,7 @@ def covary(tree: Tree, *others: Any) -> Tree:
 def _to_varying(x: Any, axes: tuple[Any, ...]) -> Any:
     if hasattr(lax, "pcast"):
         return lax.pcast(x, axes, to="varying")
-    return getattr(lax, "pvary")(x, axes)
+    return getattr(lax, "pvary")(x, axes)  # noqa: B009  (only older versions of JAX have it)
 
 
 def _varying(x: Any) -> frozenset[Any]:

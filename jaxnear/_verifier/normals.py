@@ -33,7 +33,7 @@ class Support(NamedTuple):
         projection, is_active = block._projector(coordinates)(Z), scales.norm(claimed) > 0
         point = coordinates.to_x(projection)
         normal = jnp.where(is_active, coordinates.push(Z - projection) / length, 0)
-        rounding = is_active * _PROJECTION_ERROR * epsilon(X) * scales.norm(projection) ** 2 / length
+        rounding = _PROJECTION_ERROR * epsilon(X) * scales.norm(projection) ** 2 / length * is_active
         bend = block._bend()
         slack = jnp.abs(scales.inner(normal, point - X)) + rounding
         return cls(point, normal, slack, 0.0 if bend is None else bend * norm(normal))

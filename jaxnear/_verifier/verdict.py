@@ -72,9 +72,9 @@ class Verdict(NamedTuple):
     doubt: Array
     shortfall: Array
     step: Array  # X − step is nearer the minimiser, if the set is affine
+    kink: Array  # what a change of face within the error would do to a derivative, over its limit
     misfit: Array | None = None  # that balances the normals
     residual: Array | None = None  # the norm of X's own misfit, if that was computed
-    kink: Array | float = 0.0  # what a change of face within the error does to a derivative, over its limit
 
     @property
     def is_right(self) -> Array:
@@ -109,7 +109,7 @@ def _verdict(
 ) -> Verdict:
     """A small imbalance is no comfort in an answer that is refused, so that reports its estimated error."""
     error = jnp.where(jnp.max(doubt) > 1, jnp.minimum(jnp.max(doubt) * limit.X, 1), 0)
-    return Verdict(X, jnp.maximum(optimality, error), doubt, shortfall, step)
+    return Verdict(X, jnp.maximum(optimality, error), doubt, shortfall, step, jnp.zeros_like(optimality))
 
 
 def verify(
