@@ -78,11 +78,17 @@ def test_a_floor_holds_in_an_intersection_with_a_structure(float32):
 
 
 @pytest.mark.parametrize(
-    ("layout", "index"), [("psd_two_sided", 30), ("nonnegative_weights_ridge", 22), ("ball", 20)]
+    ("layout", "seed", "index"),
+    [
+        pytest.param("psd_two_sided", 0, 30, id="noise in a normal cancels it"),
+        pytest.param("psd_two_sided", 1, 30, id="a huge X makes any fit exact"),
+        pytest.param("nonnegative_wide_ridge", 1, 32, id="a ridge is below ε²"),
+        pytest.param("ball", 0, 20, id="a column is below ε"),
+        pytest.param("markov_two_sided", 1, 32, id="a direction is weak in both B and C"),
+    ],
 )
-def test_a_gradient_that_is_lost_in_rounding_proves_nothing(float32, layout, index):
-    """In turn: noise in a normal cancels it, a ridge is below ε², and a column is below ε."""
-    arguments, reference = census.single(layout, "float32", 0, index)
+def test_a_gradient_that_is_lost_in_rounding_proves_nothing(float32, layout, seed, index):
+    arguments, reference = census.single(layout, "float32", seed, index)
     solution = jn.solve(**arguments)
     assert not solution.converged or norm(solution.X - reference.X) <= max(
         0.05 * norm(reference.X), 30 * reference.movement

@@ -1,6 +1,6 @@
 """A census of seeded problems, solved by jaxnear and judged by an independent oracle.
 
-Seed 0 is for development. Figures that are reported come from any other seed.
+Seeds 0 and 1 are for development. Figures that are reported come from any other seed.
 """
 
 from benchmarks.census.judging import Verdict

@@ -49,12 +49,15 @@ class Slice(Node):
     def _raise_level(self, Z: Array) -> tuple[Array, Array]:
         """Solve for τ as if the entries above it had no bound, and repeat (Michelot 1986). τ only rises."""
         normal = 1 if self.normal is None else self.normal
-        room, (height, top) = self._room(Z), self._heights(Z)
-        least = jnp.max(height - room / normal**2, axis=-1, keepdims=True)  # no single entry overfills a row
+        room, height = self._room(Z), (Z - self.lower) / normal
+
+        def least(height: Array) -> Array:  # the τ at which no single entry overfills a row
+            return jnp.max(height - room / normal**2, axis=-1, keepdims=True)
+
         # Shift that τ to zero. A row that is near its projection already would only lose digits by it.
-        near = (top >= 0) & (top + least <= 0)
-        height = jnp.where(near, (Z - self.lower) / normal, height - least)
-        start, top = jnp.where(near, top + least, 0), jnp.max(height, axis=-1, keepdims=True)
+        shift = least(height)
+        height -= jnp.where((shift <= 0) & (jnp.max(height, axis=-1, keepdims=True) >= 0), 0, shift)
+        start, top = least(height), jnp.max(height, axis=-1, keepdims=True)
 
         def rise(state: tuple[Array, Array]) -> tuple[Array, Array]:
             weights = jnp.where(height >= state[0], jnp.ones_like(Z) * normal**2, 0)
@@ -88,18 +91,13 @@ class Slice(Node):
 
         With y = z − lower, τ is the largest over j of (Σ of the y ≥ yⱼ, less the room) / their number.
         """
-        Y, _ = self._heights(Z)
+        Y = Z - self.lower
+        Y -= jnp.max(Y, axis=-1, keepdims=True)
         columns = jnp.split(Y, Y.shape[-1], axis=-1)
         mass = total(jnp.where(y >= Y, y, 0) for y in columns)
         count = total((y >= Y).astype(Y.dtype) for y in columns)
         Y -= jnp.max((mass - self._room(Z)) / count, axis=-1, keepdims=True)
         return self.lower + jnp.maximum(Y, 0), -(Y < 0).astype(jnp.int8)
-
-    def _heights(self, Z: Array) -> tuple[Array, Array]:
-        """Return the τ at which each entry meets its lower bound, less its row's top one, and that top."""
-        Y = Z - self.lower if self.normal is None else (Z - self.lower) / self.normal
-        top = jnp.max(Y, axis=-1, keepdims=True)
-        return Y - top, top
 
     def _room(self, Z: Array) -> Array:
         return jnp.maximum(self.total - self._sum(jnp.zeros_like(Z) + self.lower), 0)

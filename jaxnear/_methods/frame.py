@@ -177,7 +177,10 @@ class Frame(Node):
         )
         if self.seen.shape != like.shape:
             bound = jnp.minimum(bound, divide(least, ridge))
-        return Preconditioner(apply, bound, self.support_set(problem))
+        faint = (curvature > 0) & (curvature + ridge < epsilon(like) ** 2 * largest(curvature))
+        return Preconditioner(
+            apply, bound, self.support_set(problem), None, problem.sides == 2 and jnp.any(faint)
+        )
 
     def shifted_inverse(self) -> Callable[[Array, Array], Array]:
         """Return the map from e and a damping to a least-squares step of the splitting."""

@@ -92,6 +92,8 @@ def pivot(task: Task) -> Vertex:
     fixed = solver.lower >= solver.upper
     normal = (jnp.where(fixed | (side * reduced < 0), 0, reduced) - gradient) * solver.gains
     resolved = jnp.all(state.free | (side != 0) | fixed) & jnp.all(state.barred != _IMITATED)
+    if task.problem.sides == 2:  # a multiplier that is lost in rounding may be that of a faint direction
+        resolved &= jnp.all(state.free | fixed | (jnp.abs(reduced) > solver.noise(state, gradient)))
     return Vertex(state.y / solver.gains, state.misfit, normal, side, resolved, state.steps)
 
 
@@ -148,19 +150,21 @@ class _Solver:
         normals, inside = self.shares(free)
         return v - inside * jnp.sum(normals * v, self.task.axis, keepdims=True)
 
-    def price(self, state: _State, gradient: Array) -> tuple[Array, Array]:
-        """Return each entry's claim to be freed, or 0, and whether f is least on the face."""
-        y, reduced = state.y, self.reduce(gradient, state.free)
+    def noise(self, state: _State, gradient: Array) -> Array:
+        """Return the rounding error in each entry of the reduced gradient."""
         growth = math.sqrt(max(self.problem.A.shape)) / 4  # of the rounding in a sum over the data
         spread = growth * self.scales.spread_to_gradient(state.misfit) / self.gains
-        noise = self.eps * (spread + jnp.abs(self.force) + self.root**2 * jnp.abs(y))
-        stride: Array | float = 1.0
+        noise = self.eps * (spread + jnp.abs(self.force) + self.root**2 * jnp.abs(state.y))
         if self.task.axis is not None:
             normals, inside = self.shares(state.free)
             noise += self.eps * jnp.abs(gradient)
             noise += normals * jnp.sqrt(jnp.sum(square(inside * noise), self.task.axis, keepdims=True))
-            stride = jnp.hypot(1, normals)
-        noise *= jnp.exp2(jnp.maximum(state.steps / y.size - _PIVOTS, 0)).astype(y.dtype)
+        return noise * jnp.exp2(jnp.maximum(state.steps / noise.size - _PIVOTS, 0)).astype(noise.dtype)
+
+    def price(self, state: _State, gradient: Array) -> tuple[Array, Array]:
+        """Return each entry's claim to be freed, or 0, and whether f is least on the face."""
+        y, reduced, noise = state.y, self.reduce(gradient, state.free), self.noise(state, gradient)
+        stride = 1.0 if self.task.axis is None else jnp.hypot(1, self.shares(state.free)[0])
         slope = jnp.abs(reduced) * jnp.where(reduced < 0, y < self.upper, y > self.lower)
         settled = norm(reduced * state.free) <= 2 * norm(noise * state.free)
         if self.task.force is None:  # a misfit that is only A's rounding has nothing more to say

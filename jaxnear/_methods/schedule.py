@@ -113,6 +113,7 @@ class Effort(NamedTuple):
         X, variances = verdict.X, variance_bounds(problem.blocks, verdict.X)
         variance = jnp.inf if variances is None else jnp.min(variances)
         unplaceable = (self.stalled | (self.finishes > 0)) & (variance > _COMPARABLE * largest(X))
+        unplaceable &= verdict.is_balanced
         return (variance > _VISIBLE * epsilon(X) * norm(X)) & ((verdict.kink <= 1) | unplaceable)
 
     def limits(self, limits: Limits, finisher: Finisher | None, running: Array) -> Limits:

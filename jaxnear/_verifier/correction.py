@@ -44,12 +44,16 @@ class Preconditioner(NamedTuple):
     dropped no direction, and H is at least that multiple of the undamped approximation. `support` is an
     affine set around the feasible one, to which the inverse is confined. `shifted` is like `apply`, but drops
     no direction. A method offers it if it has no other means left when the verifier is not satisfied.
+
+    A *faint* direction is weak in both B and C. Rounding either of them does not blur it, so it decides X,
+    but its share of the gradient is lost in the rounding of the rest.
     """
 
     apply: Callable[[Array, Array], Array]
     lower_bound: Array | float = 0.0
     support: Constraint | None = None
     shifted: Callable[[Array, Array], Array] | None = None
+    has_faint_directions: Array | bool = False
 
     def is_definite(self, like: Array) -> Array:
         """Return whether every direction curves enough to be told from rounding."""

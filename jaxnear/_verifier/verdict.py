@@ -25,6 +25,7 @@ from jaxnear._verifier.tangent import derivative_limit
 # If directions were too weak to resolve, a minimiser is taken to be at most this many times larger than X.
 # An ill-posed fit has already blown X up along its weak directions, and then fails.
 _HORIZON = 30
+_CANCELLATION = 10  # times A. Beyond it, the rounding of an X that has blown up would make any fit exact
 _EIGENVECTORS = 2  # times √n: the further ε by which a decomposition of X errs
 
 
@@ -35,6 +36,7 @@ class Standard(NamedTuple):
     residual: Array | float  # above the least one, relative to it
     data: Array | float  # and further, relative to A
     membership: Array | float
+    backward: Array | float  # the change in A that excuses a larger error in X, in units of `rounding`
 
     @classmethod
     def of(cls, like: Array, tol: Array | None = None, aim: bool = False) -> "Standard":
@@ -44,12 +46,12 @@ class Standard(NamedTuple):
         the measurements are estimates. A loose `tol` asks for less.
         """
         if jnp.finfo(like.dtype).bits == 64:
-            base = cls(1e-6, 1e-7, 1e-8, 3e-7) if aim else cls(3e-4, 5e-6, 5e-8, 3e-7)
+            base = cls(1e-6, 1e-7, 1e-8, 3e-7, 0.1) if aim else cls(3e-4, 5e-6, 5e-8, 3e-7, 0.6)
         else:
-            base = cls(3e-3, 1e-3, 2e-6, 3e-4) if aim else cls(2e-2, 5e-3, 8e-5, 3e-4)
+            base = cls(3e-3, 1e-3, 2e-6, 3e-4, 0.1) if aim else cls(2e-2, 5e-3, 8e-5, 3e-4, 0.6)
         if tol is None:
             return base
-        asked = cls(jnp.sqrt(tol), jnp.sqrt(tol) / 10, 5 * tol, 30 * tol)
+        asked = cls(jnp.sqrt(tol), jnp.sqrt(tol) / 10, 5 * tol, 30 * tol, 0.0)
         return cls(*(jnp.maximum(*pair) for pair in zip(base, asked, strict=True)))
 
 
@@ -79,6 +81,11 @@ class Verdict(NamedTuple):
     @property
     def is_right(self) -> Array:
         return jnp.all(self.doubt <= 1)
+
+    @property
+    def is_balanced(self) -> Array:
+        """Whether X is stationary even in entries that are too small to make it wrong, but set its face."""
+        return self.optimality <= epsilon(self.optimality) ** 0.5
 
 
 def verify_projection(
@@ -158,7 +165,7 @@ def verify(
 
     # An answer that is exact for rounded data may take either side of a kink.
     backward = found.doubt(lambda error: ratio(error.backward, evidence.rounding))
-    is_exact = jnp.all(jnp.minimum(backward, evidence.exact_fit) <= 1)
+    is_exact = jnp.all(jnp.minimum(backward, evidence.exact_fit) <= 1) & verdict.is_balanced
     bend = when(differentiated & ~is_exact, kink, jnp.zeros_like(optimality))
     return verdict._replace(kink=bend / derivative_limit(X))
 
@@ -174,7 +181,7 @@ class _Evidence(NamedTuple):
     apart: Array  # from X to the points at which the normals hold
     offset: Array  # the effect of that on the fit, over `rounding`
     slack: Array  # the part of the duality gap that no step removes
-    exact_fit: Array  # the misfit over `rounding`
+    exact_fit: Array  # the misfit over what rounding would leave of an exact fit
     violation: Array  # of the sets, by all of X
 
     @classmethod
@@ -188,9 +195,14 @@ class _Evidence(NamedTuple):
         offset = total([jnp.zeros_like(X.real)] + [jnp.abs(support.point - X) for support in supports])
         horizon = jnp.where(jnp.isfinite(problem.reach), 2, _HORIZON) * scales.norm(X * scales.gains)
         hidden = jnp.where(resolved, 0, horizon * imbalance.rounding)
-        exact_fit = ratio(scales.residual(problem.unweigh(misfit), X), rounding)
+        exact = error * jnp.minimum(scales.norm(problem.A) + spread, _CANCELLATION * scales.norm(problem.A))
+        exact_fit = ratio(scales.residual(problem.unweigh(misfit), X), exact)
+        method = imbalance.preconditioner
+        decisive = method.has_faint_directions
         if problem.ridge is not None:  # it alone chooses among exact fits, even if rounding hides it
-            hidden = jnp.where((problem.ridge > 0) & (exact_fit <= 1) & (hidden > 0), jnp.inf, hidden)
+            decisive |= (problem.ridge > 0) & (exact_fit <= 1)
+            exact_fit = jnp.where((problem.ridge > 0) & ~method.is_definite(X), jnp.inf, exact_fit)
+        hidden = jnp.where(decisive & (hidden > 0), jnp.inf, hidden)
         return cls(
             size,
             data,
@@ -219,7 +231,8 @@ class _Evidence(NamedTuple):
         excess = divide(gap, residual + jnp.sqrt(jnp.maximum(residual**2 - gap, 0)))
         excess = jnp.minimum(excess, residual + self.noise)
         accuracy = jnp.minimum(
-            ratio(error.step, standard.X * self.size), ratio(error.backward, self.rounding)
+            ratio(error.step, standard.X * self.size),
+            ratio(error.backward, standard.backward * self.rounding),
         )
         return jnp.maximum(ratio(excess, self.allowed_excess(standard)), accuracy)
 
@@ -227,8 +240,8 @@ class _Evidence(NamedTuple):
         """Return the worst error over its limit. A fit that is exact needs no stationarity."""
         near = jnp.minimum(ratio(self.apart, standard.X * self.size), self.offset)
         unbeatable = ratio(self.residual + self.noise, self.allowed_excess(standard))
-        optimal = jnp.minimum(jnp.maximum(stationarity, near), jnp.maximum(self.exact_fit, unbeatable))
-        optimal = jnp.where(jnp.isinf(self.slack), jnp.inf, optimal)
+        stationary = jnp.where(jnp.isinf(self.slack), jnp.inf, jnp.maximum(stationarity, near))
+        optimal = jnp.minimum(stationary, jnp.maximum(self.exact_fit / standard.backward, unbeatable))
         return jnp.maximum(optimal, ratio(self.violation, standard.membership))
 
 

@@ -38,3 +38,12 @@ def test_a_row_near_the_simplex_keeps_its_digits():
     Z = Z / Z.sum(axis=1, keepdims=True) - 1e-3 * (Z == 0)
     X, _ = jax.jit(Slice.project)(Slice(1.0), Z)
     assert norm(X - np.maximum(Z, 0)) <= 5e-16 * norm(X)
+
+
+def test_an_entry_with_a_long_normal_keeps_its_share(float32):
+    """Its own scale is far below the rounding of the other entry's."""
+    normal, x = np.float32([2e4, 1]), np.array([0.75, 0.25])
+    for level in (-1e-5, 1e-5):
+        X, free = Slice(1.0, normal=normal).project(np.float32(x / normal + level * normal))
+        assert free.all()
+        np.testing.assert_allclose(X * normal, x, atol=1e-3)
