@@ -14,6 +14,7 @@ import jax
 
 from benchmarks import costs, paper, speed
 from benchmarks.census.table import census
+from benchmarks.cutoffs import cutoffs
 from benchmarks.timing import Options, once
 
 SECTIONS = {
@@ -22,6 +23,7 @@ SECTIONS = {
         census,
         *(speed.general, speed.published, speed.correlation, speed.direct, speed.batches),
         *(costs.gradients, costs.first_call, costs.overhead, costs.growth, costs.large_matrix),
+        cutoffs,
         *(paper.paper_speed, paper.paper_accuracy),
     )
 }

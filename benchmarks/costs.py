@@ -16,7 +16,7 @@ import scipy.io
 import jaxnear as jn
 from benchmarks.families import ITERATIVE, instance
 from benchmarks.timing import Options, Table, once, require, seconds, side_by_side, times, warm
-from jaxnear._core.compiler import QUICK_OPTIONS, can_compile_quickly
+from jaxnear._compat.code_generator import QUICK_OPTIONS, can_compile_quickly
 
 
 def _value_and_gradient(name: str) -> Callable[..., Any]:

@@ -13,9 +13,14 @@ Gaussian noise of 10% of its norm, so that the constraint binds.
 | exact     | square, without noise. It shows accuracy, and says nothing of speed         |
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+
+import jaxnear as jn
 
 FAMILIES = ("tall", "square", "graded", "units", "deficient", "exact")
 ITERATIVE = ("Nonnegative", "Stochastic", "DoublyStochastic", "PSD", "Correlation")
@@ -63,3 +68,9 @@ def instance(name: str, family: str, n: int, seed: int) -> Instance:
         noise = rng.normal(size=A.shape)
         A = A + 0.1 * np.linalg.norm(A) / np.linalg.norm(noise) * noise
     return Instance(A, B, C, X)
+
+
+def family_solver(name: str, problem: Instance, **options: Any) -> Callable[..., jn.Solution]:
+    """Return the solve as a function, with its data already on the device."""
+    A, B, C, _ = jax.device_put(problem)
+    return functools.partial(jn.solve, A, getattr(jn, name)(), B=B, C=C, **options)

@@ -1,26 +1,18 @@
 """The two experiments of Li and Lim, for the published and the tuned method."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-import jaxnear as jn
 from benchmarks import peers
-from benchmarks.families import Instance, instance
+from benchmarks.families import family_solver, instance
 from benchmarks.timing import Options, Table, distance, seconds, warm
 
 _NAMES = ("Nonnegative", "Stochastic", "PSD", "Correlation")
 _METHODS = {"auto": ("tuned", "C0"), "dykstra": ("published", "C1")}
-
-
-def _solver(name: str, problem: Instance, method: str) -> Any:
-    A, B, C, _ = jax.device_put(problem)
-    return functools.partial(jn.solve, A, getattr(jn, name)(), B=B, C=C, method=method)
 
 
 def _panels(names: Sequence[str], x: str, y: str) -> tuple[Figure, Any]:
@@ -64,7 +56,10 @@ def paper_speed(options: Options) -> Table:
 
 def _median_solve(name: str, n: int, method: str, options: Options) -> tuple[float, bool]:
     """Return the median time over the seeds, and whether that solve ran out of steps."""
-    runs = [warm(_solver(name, instance(name, "square", n, seed), method), 0.1) for seed in options.seeds]
+    runs = [
+        warm(family_solver(name, instance(name, "square", n, seed), method=method), 0.1)
+        for seed in options.seeds
+    ]
     return sorted((elapsed, not solution.converged) for elapsed, solution in runs)[len(runs) // 2]
 
 
@@ -79,7 +74,7 @@ def paper_accuracy(options: Options) -> Table:
         condition = np.linalg.cond(problem.B) * np.linalg.cond(problem.C)
         row: list[object] = [name, f"{condition:.0e}", f"{best:.1e} ({solver})"]
         for method, (label, colour) in _METHODS.items():
-            solve = _solver(name, problem, method)
+            solve = family_solver(name, problem, method=method)
             errors = [distance(solve(tol=0, max_steps=k).X, problem.X) for k in counts[0 if drawn else -1 :]]
             row.append(f"{errors[-1]:.1e}: {'below' if errors[-1] < best else '**above**'}")
             if drawn:

@@ -12,7 +12,7 @@ import scipy.optimize
 
 import jaxnear as jn
 from benchmarks import peers
-from benchmarks.families import ITERATIVE, Instance, instance
+from benchmarks.families import ITERATIVE, Instance, family_solver, instance
 from benchmarks.timing import Options, Table, distance, once, require, seconds, side_by_side, times, warm
 
 
@@ -58,15 +58,18 @@ def _table(title: str, note: str, rows: Iterable[list[object]]) -> Table:
     return Table(title, note, header, list(rows))
 
 
-def _solver(A: Any, constraint: jn.Constraint, **sides: Any) -> Callable[..., jn.Solution]:
-    A, sides = jax.device_put((A, sides))
-    solve = functools.partial(jn.solve, A, constraint, **sides)
-    require(bool(solve().converged.all()), f"{constraint} did not converge")
+def _checked(solve: Callable[..., jn.Solution]) -> Callable[..., jn.Solution]:
+    require(bool(solve().converged.all()), "a solve did not converge")
     return solve
 
 
+def _solver(A: Any, constraint: jn.Constraint, **sides: Any) -> Callable[..., jn.Solution]:
+    A, sides = jax.device_put((A, sides))
+    return _checked(functools.partial(jn.solve, A, constraint, **sides))
+
+
 def _family_solver(name: str, problem: Instance) -> Callable[..., jn.Solution]:
-    return _solver(problem.A, getattr(jn, name)(), B=problem.B, C=problem.C)
+    return _checked(family_solver(name, problem))
 
 
 def _agreement(X: Any, solution: jn.Solution, limit: float, what: str) -> str:

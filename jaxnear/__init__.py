@@ -60,9 +60,8 @@ __all__ = [
     "solve",
 ]
 
-# Pickles name a class by its module, so they must name the public one, which will not move.
-for _name in __all__:
-    globals()[_name].__module__ = __name__
+# Pickles name a function by its module, so they must name the public one, which will not move.
+nearest.__module__ = progress_bar.__module__ = solve.__module__ = __name__
 
 
 def __getattr__(name: str) -> Any:

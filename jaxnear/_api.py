@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnear._arguments import Arguments, dtypes, read, shapes, unreachable
-from jaxnear._core.batch import over_batch
-from jaxnear._core.compiler import QUICK_OPTIONS, can_compile_quickly
-from jaxnear._core.implicit import nan_unless, with_value
-from jaxnear._core.loop import Callback, batch_maximum
-from jaxnear._core.mesh import covary, map_on_mesh
-from jaxnear._core.numerics import pinned_settings
+from jaxnear._compat.code_generator import QUICK_OPTIONS, can_compile_quickly
+from jaxnear._compat.meshes import map_on_mesh
 from jaxnear._errors import SolveError, explain
-from jaxnear._member import solve_member
+from jaxnear._jax.batch import over_batch
+from jaxnear._jax.implicit import nan_unless, with_value
+from jaxnear._jax.loop import Callback, batch_maximum
+from jaxnear._jax.mesh import covary
+from jaxnear._jax.numerics import pinned_settings
+from jaxnear._pipeline.instance import solve_instance
+from jaxnear._pipeline.read import Arguments, dtypes, read, shapes, unreachable
 from jaxnear._progress import Listener
 from jaxnear._sets.base import Constraint
 from jaxnear._solution import Solution
@@ -81,7 +82,7 @@ def nearest(
     """Return the X in `constraint` that minimises ‖weights ∘ (A − B X C)‖² + ridge·‖X‖².
 
     The arguments are those of `solve`. A wrong matrix is never returned: on concrete input a failure
-    raises `SolveError`, and under `jit`, `vmap` or `grad` each member that failed is NaN.
+    raises `SolveError`, and under `jit`, `vmap` or `grad` each instance that failed is NaN.
 
     >>> X = jn.nearest([[1.0, 2.0], [2.0, 1.0]], jn.Correlation())
     >>> print(jnp.array_str(X, precision=3))
@@ -115,22 +116,22 @@ def _solve_batch(
     arguments = covary(arguments)
     batch, shape = shapes(arguments)
     dtype = dtypes(arguments)[1]
-    for member in arguments.constraint._members():
-        member._check_space(shape, jnp.issubdtype(dtype, jnp.complexfloating))
+    for operand in arguments.constraint._operands():
+        operand._check_space(shape, jnp.issubdtype(dtype, jnp.complexfloating))
 
     def one(A: Array, B: Any, C: Any, weights: Any, init: Any, shared: Arguments) -> Solution:
-        solution = solve_member(
+        solution = solve_instance(
             shared._replace(A=A, B=B, C=C, weights=weights, init=init), shape, method, listener
         )
         if listener is not None:
             jax.debug.callback(listener.finish, batch_maximum(solution.steps))
         return solution
 
-    def every_member(given: Arguments) -> Solution:
+    def every_instance(given: Arguments) -> Solution:
         batched = given.A, given.B, given.C, given.weights, given.init
         return over_batch(functools.partial(one, shared=given), batched, batch)
 
-    solution = map_on_mesh(every_member, [arguments], len(batch))
+    solution = map_on_mesh(every_instance, arguments, len(batch))
     if complaint is not None and solution._memory is not None:  # only iterations have a memory
         raise ValueError(complaint)
     if not masked:

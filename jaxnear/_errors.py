@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxnear._arguments import ENABLE_X64, Arguments
-from jaxnear._prepare import DEFAULT_MAX_STEPS
+from jaxnear._jax.pickling import PubliclyPickled
+from jaxnear._pipeline.read import ENABLE_X64, Arguments
+from jaxnear._pipeline.scale import DEFAULT_MAX_STEPS
 from jaxnear._sets.affine import Trace
 from jaxnear._sets.general import Projection
 from jaxnear._sets.semidefinite import PSD
@@ -16,7 +17,7 @@ from jaxnear._solution import Solution, Status
 _RUNAWAY = 30  # an X this many times larger than the data call for is on its way to infinity
 
 
-class SolveError(RuntimeError):
+class SolveError(RuntimeError, metaclass=PubliclyPickled):
     """Raised by `nearest`, outside any JAX transformation, when it has no right answer to return.
 
     >>> try:
@@ -75,7 +76,7 @@ def _unfinished(solution: Solution, arguments: Arguments) -> str:
         return "tol=0 asks for every step and is seldom met. Pass a positive `tol`, or none."
     if steps >= (DEFAULT_MAX_STEPS if arguments.max_steps is None else arguments.max_steps):
         cause = f"optimality was still {optimality:.1e} after {steps} steps. Raise `max_steps`"
-        if len(arguments.constraint._members()) > 1:
+        if len(arguments.constraint._operands()) > 1:
             cause += ". If the sets barely touch, relax one of them"
         if solution.optimality.dtype == jnp.float32:
             cause += f". If optimality has stopped falling, enable x64: {ENABLE_X64}"
@@ -92,7 +93,7 @@ def _imprecise(solution: Solution, arguments: Arguments) -> str:
         remedy = "Remove what is nearly dependent, for instance by centring columns"
         if "weights" in names:
             remedy += " or narrowing the range of the weights"
-        if all(member._convex for member in arguments.constraint._members()):
+        if all(operand._convex for operand in arguments.constraint._operands()):
             remedy += ", or add a `ridge`" if arguments.ridge is None else ", or raise the `ridge`"
     else:
         cause = (
@@ -106,10 +107,12 @@ def _imprecise(solution: Solution, arguments: Arguments) -> str:
 
 def _runs_away(solution: Solution, arguments: Arguments) -> bool:
     """Only a curved, unbounded set can lack a minimiser, and only where the fit is not injective."""
-    A, B, C, weights = arguments[:4]
-    members = arguments.constraint._members()
-    is_curved = any(isinstance(member, PSD | Projection) for member in members)
-    is_bounded = any(isinstance(member, Trace) or jnp.isfinite(member._reach()) for member in members)
+    A, B, C, weights, *_ = arguments
+    operands = arguments.constraint._operands()
+    is_curved = any(isinstance(operand, PSD | Projection) for operand in operands)
+    is_bounded = any(
+        isinstance(operand, Trace) or jnp.isfinite(operand._entry_bound()) for operand in operands
+    )
     if not is_curved or is_bounded or (arguments.ridge is not None and arguments.ridge > 0):
         return False
     sides = [

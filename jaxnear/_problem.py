@@ -1,17 +1,19 @@
 """One problem, as the methods and the verifier see it."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._core.node import Node
-from jaxnear._core.numerics import divide
+from jaxnear._jax.node import Node
+from jaxnear._jax.numerics import divide, largest
 from jaxnear._linalg.polyhedron import Polyhedron
 from jaxnear._linalg.products import sandwich, sandwich_adjoint
-from jaxnear._sets.blocks import Blocks
+from jaxnear._sets.block import Blocks
 
 
 class Problem(Node):
-    """Minimise f(X) = ½‖weights ∘ (A − B X C)‖² + ½·ridge·‖X‖² over the intersection of `blocks`.
+    """Minimise f(X) = ½‖weights ∘ (A − B X C)‖² + ½·ridge·‖X‖² plus the sum of `blocks`.
 
     It is one problem and not a batch. The data are finite, and scaled so that all are of order 1.
     """
@@ -22,7 +24,7 @@ class Problem(Node):
     weights: Array | None
     ridge: Array | None
     blocks: Blocks
-    reach: Array  # no feasible X has a larger entry; may be infinite
+    entry_bound: Array  # no feasible X has a larger entry; may be infinite
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -41,6 +43,11 @@ class Problem(Node):
             if mixer is None and all(block._separates(axis) for block in self.blocks):
                 return axis
         return None
+
+    @property
+    def forms(self) -> tuple[Any, ...]:
+        """The standard form of each block, or `None` where it has none."""
+        return tuple(block._form(self.shape) for block in self.blocks)
 
     @property
     def polyhedron(self) -> Polyhedron | None:
@@ -63,7 +70,7 @@ class Problem(Node):
     def fit(self, X: Array) -> Array:
         return sandwich(self.B, X, self.C)
 
-    def pull(self, R: Array) -> Array:
+    def adjoint(self, R: Array) -> Array:
         """Apply the adjoint of `fit`."""
         return sandwich_adjoint(self.B, R, self.C)
 
@@ -75,7 +82,7 @@ class Problem(Node):
         return self.weigh(self.fit(E))
 
     def gradient(self, X: Array, misfit: Array | None = None) -> Array:
-        gradient = self.pull(self.weigh(self.misfit(X) if misfit is None else misfit))
+        gradient = self.adjoint(self.weigh(self.misfit(X) if misfit is None else misfit))
         return gradient if self.ridge is None else gradient + self.ridge * X
 
     def hessian(self, E: Array) -> Array:
@@ -102,3 +109,7 @@ class Problem(Node):
             return self._replace(A=jnp.pad(self.A, ((0, p), (0, 0))), B=B, ridge=None)
         C = jnp.concatenate([self.C, root * jnp.eye(q, dtype=root.dtype)], axis=1)
         return self._replace(A=jnp.pad(self.A, ((0, 0), (0, q))), C=C, ridge=None)
+
+    def violation(self, X: Array) -> Array:
+        """Return how far X is outside the worst of the sets, on that set's own scale."""
+        return largest([jnp.zeros((), X.real.dtype), *(block._violation(X) for block in self.blocks)])

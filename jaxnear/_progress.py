@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from jaxnear._core.loop import Callback
+from jaxnear._jax.loop import Callback
 
 
 class ProgressBar:
@@ -56,7 +56,7 @@ class Listener:
 def progress_bar(**options: Any) -> Callable[[int, float], None]:
     """Return a `callback` that shows the step and the optimality, in a terminal or a notebook.
 
-    The options go to tqdm. A batch shows its slowest member. Each bar compiles its own program, so keep
+    The options go to tqdm. A batch shows its slowest instance. Each bar compiles its own program, so keep
     one for repeated solves.
 
     >>> bar = jn.progress_bar(leave=False)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.node import Node
+from jaxnear._jax.node import Node
+from jaxnear._jax.pickling import by_public_name
 
 
 class Status(enum.IntEnum):
@@ -27,9 +28,12 @@ class Status(enum.IntEnum):
     INFEASIBLE = 2
     INVALID_INPUT = 3
 
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return by_public_name(f"Status.{self.name}")
+
 
 class Solution(Node):
-    """The result of `solve`: a pytree whose fields have one entry for each member of the batch.
+    """The result of `solve`: a pytree whose fields have one entry for each instance of the batch.
 
     Attributes:
         X: the minimiser; the best matrix found if the status is `MAX_STEPS`; otherwise NaN.

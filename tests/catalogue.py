@@ -30,6 +30,11 @@ class Row(NamedTuple):
     complex: bool = True
     convex: bool = True
     direct: bool = True  # with general B and C
+    # The variants that the contract tries. Trying all on every set would take too long to compile.
+    one_side: str = "B"
+    weighted: str = "BC"  # the sides that are given beside weights
+    ridge: float = 0.0  # beside weights
+    complex_gradient: bool = False  # which takes the real code path and more
 
 
 def product(draw, p, q):
@@ -51,27 +56,72 @@ ITERATES = {"direct": False}
 REAL_ITERATES = {"direct": False, "complex": False}
 SETS = {
     "Unconstrained": Row(lambda draw, p, q: jn.Unconstrained()),
-    "Rank": Row(lambda draw, p, q: jn.Rank(2), convex=False),
+    "Rank": Row(lambda draw, p, q: jn.Rank(2), convex=False, complex_gradient=True),
     "Eigenvalue": Row(lambda draw, p, q: jn.Eigenvalue(draw()), square=True, convex=False),
-    "NormBall": Row(lambda draw, p, q: jn.NormBall(0.7, draw(p, q) / 8)),
+    "NormBall": Row(
+        lambda draw, p, q: jn.NormBall(0.7, draw(p, q) / 8),
+        one_side="C",
+        weighted="B",
+        ridge=0.3,
+        complex_gradient=True,
+    ),
     "Product": Row(product),
-    "Eigenvector": Row(lambda draw, p, q: jn.Eigenvector(draw(p)), square=True),
-    "SymmetricEigenvector": Row(lambda draw, p, q: jn.Eigenvector(draw(p), symmetric=True), square=True),
-    "Symmetric": Row(lambda draw, p, q: jn.Symmetric(), square=True),
-    "SkewSymmetric": Row(lambda draw, p, q: jn.SkewSymmetric(), square=True),
-    "Hermitian": Row(lambda draw, p, q: jn.Hermitian(), square=True),
-    "Toeplitz": Row(lambda draw, p, q: jn.Toeplitz()),
-    "Hankel": Row(lambda draw, p, q: jn.Hankel()),
+    "Eigenvector": Row(
+        lambda draw, p, q: jn.Eigenvector(draw(p)),
+        square=True,
+        one_side="C",
+        weighted="",
+        ridge=0.3,
+        complex_gradient=True,
+    ),
+    "SymmetricEigenvector": Row(
+        lambda draw, p, q: jn.Eigenvector(draw(p), symmetric=True), square=True, weighted="C"
+    ),
+    "Symmetric": Row(
+        lambda draw, p, q: jn.Symmetric(), square=True, one_side="C", ridge=0.3, complex_gradient=True
+    ),
+    "SkewSymmetric": Row(lambda draw, p, q: jn.SkewSymmetric(), square=True, weighted="B"),
+    "Hermitian": Row(
+        lambda draw, p, q: jn.Hermitian(), square=True, one_side="C", ridge=0.3, complex_gradient=True
+    ),
+    "Toeplitz": Row(lambda draw, p, q: jn.Toeplitz(), weighted=""),
+    "Hankel": Row(
+        lambda draw, p, q: jn.Hankel(), one_side="C", weighted="C", ridge=0.3, complex_gradient=True
+    ),
     "Circulant": Row(lambda draw, p, q: jn.Circulant(), square=True),
-    "Trace": Row(lambda draw, p, q: jn.Trace(2.0), square=True),
+    "Trace": Row(
+        lambda draw, p, q: jn.Trace(2.0),
+        square=True,
+        one_side="C",
+        weighted="B",
+        ridge=0.3,
+        complex_gradient=True,
+    ),
     "PSD": Row(lambda draw, p, q: jn.PSD(0.05), square=True, **ITERATES),
-    "Correlation": Row(lambda draw, p, q: jn.Correlation(0.05), square=True, **ITERATES),
-    "FixedEntries": Row(fixed, **ITERATES),
-    "Projection": Row(lambda draw, p, q: jn.Projection(jnp.triu), **ITERATES),
-    "Nonnegative": Row(lambda draw, p, q: jn.Nonnegative(), **REAL_ITERATES),
-    "Box": Row(box, **REAL_ITERATES),
-    "Stochastic": Row(lambda draw, p, q: jn.Stochastic(), **REAL_ITERATES),
-    "DoublyStochastic": Row(lambda draw, p, q: jn.DoublyStochastic(), square=True, **REAL_ITERATES),
+    "Correlation": Row(
+        lambda draw, p, q: jn.Correlation(0.05),
+        square=True,
+        one_side="C",
+        weighted="",
+        ridge=0.3,
+        complex_gradient=True,
+        **ITERATES,
+    ),
+    "FixedEntries": Row(fixed, weighted="C", **ITERATES),
+    "Projection": Row(
+        lambda draw, p, q: jn.Projection(jnp.triu), one_side="C", ridge=0.3, complex_gradient=True, **ITERATES
+    ),
+    "Nonnegative": Row(lambda draw, p, q: jn.Nonnegative(), weighted="B", **REAL_ITERATES),
+    "Box": Row(box, one_side="C", ridge=0.3, **REAL_ITERATES),
+    "Stochastic": Row(lambda draw, p, q: jn.Stochastic(), weighted="", **REAL_ITERATES),
+    "DoublyStochastic": Row(
+        lambda draw, p, q: jn.DoublyStochastic(),
+        square=True,
+        one_side="C",
+        weighted="C",
+        ridge=0.3,
+        **REAL_ITERATES,
+    ),
 }
 CONVEX = [name for name, row in SETS.items() if row.convex]
 

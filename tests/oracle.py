@@ -80,7 +80,7 @@ def optimum(constraint, A, B=None, C=None, weights=None, ridge=0.0):
     R = np.nan_to_num(A) - (fit if C is None else fit @ C)
     terms = [cp.vec(R if weights is None else cp.multiply(weights, R), "F")]
     terms += [np.sqrt(ridge) * cp.vec(X, "F")] if ridge else []
-    rules = [rule for member in constraint._members() for rule in conditions(cp, member, X)]
+    rules = [rule for member in constraint._operands() for rule in conditions(cp, member, X)]
     problem = cp.Problem(cp.Minimize(cp.norm(cp.hstack(terms))), rules)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Clarabel often ends just short of so tight a tolerance
@@ -95,7 +95,7 @@ def violation(constraint, X):
     """Return how far X is from meeting each set's definition, computed with NumPy."""
     X = np.asarray(X).astype(np.result_type(X.dtype, np.float64))
     return max(
-        float(np.max(np.abs(error), initial=0)) for m in constraint._members() for error in errors(m, X)
+        float(np.max(np.abs(error), initial=0)) for m in constraint._operands() for error in errors(m, X)
     )
 
 

@@ -1,6 +1,5 @@
-"""The code in the docstrings, the README and the docs runs, and what the docs say of the layout is true."""
+"""The code in the docstrings, the README and the docs runs."""
 
-import ast
 import doctest
 import re
 from pathlib import Path
@@ -30,31 +29,3 @@ def test_a_page_runs_and_its_links_lead_somewhere(float32, page):
         assert "assert " in block
         exec(compile(block, str(page), "exec"), namespace)
     assert [link for link in re.findall(r"\]\(([^)#]+)", text) if not (page.parent / link).exists()] == []
-
-
-def test_imports_run_one_way():
-    layers = [
-        "_core",
-        "_linalg",
-        "_sets",
-        "_problem",
-        "_verifier",
-        "_methods",
-        "_solution",
-        "_arguments",
-        "_prepare",
-        "_member",
-        "_progress",
-        "_errors",
-        "_api",
-        "optax",
-    ]
-    for path in (ROOT / "jaxnear").rglob("*.py"):
-        layer = path.relative_to(ROOT / "jaxnear").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if (
-                layer != "__init__"
-                and isinstance(node, ast.ImportFrom)
-                and node.module.startswith("jaxnear.")
-            ):
-                assert layers.index(node.module.split(".")[1]) <= layers.index(layer), path

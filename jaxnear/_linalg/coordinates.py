@@ -2,9 +2,10 @@
 
 import enum
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.node import Node
+from jaxnear._jax.node import Node
 from jaxnear._linalg.products import adjoint, sandwich, sandwich_adjoint
 
 
@@ -34,19 +35,29 @@ class Scaling(Node):
             return self.entries if self.right is None else self.right[None, :]
         return self.left[:, None] if self.right is None else self.left[:, None] * self.right
 
+    def diagonals(self, ones: Array) -> tuple[Array, Array]:
+        """Return `left` and `right` of a square X, with `ones` for one that is left out."""
+        return ones if self.left is None else self.left, ones if self.right is None else self.right
+
     def to_x(self, Y: Array) -> Array:
         return Y if self.factor is None else Y * self.factor
 
     def to_y(self, X: Array) -> Array:
         return X if self.factor is None else X / self.factor
 
-    def pull(self, gradient: Array) -> Array:
-        """Turn a gradient in X into a gradient in Y."""
+    def identity(self, like: Array) -> Array:
+        """Return the Y for which X = I."""
+        return self.to_y(jnp.eye(len(like), len(like.T), dtype=like.dtype))
+
+    def gradient_to_y(self, gradient: Array) -> Array:
         return self.to_x(gradient)
 
-    def push(self, gradient: Array) -> Array:
-        """Undo `pull`."""
+    def gradient_to_x(self, gradient: Array) -> Array:
         return self.to_y(gradient)
+
+    def curvature_to_y(self, curvature: Array) -> Array:
+        """Convert the diagonal of a Hessian."""
+        return self.to_x(self.to_x(curvature))
 
 
 class Congruence(Node):
@@ -54,6 +65,14 @@ class Congruence(Node):
 
     M: Array
     inverse: Array
+    inverse_gram: Array  # kept, since a loop needs it at every step
+
+    @classmethod
+    def of(cls, M: Array, inverse: Array) -> "Congruence":
+        return cls(M, inverse, inverse @ adjoint(inverse))
+
+    def identity(self, like: Array) -> Array:
+        return self.inverse_gram
 
     def to_x(self, Y: Array) -> Array:
         return sandwich(self.M, Y, adjoint(self.M))
@@ -61,10 +80,10 @@ class Congruence(Node):
     def to_y(self, X: Array) -> Array:
         return sandwich(self.inverse, X, adjoint(self.inverse))
 
-    def pull(self, gradient: Array) -> Array:
+    def gradient_to_y(self, gradient: Array) -> Array:
         return sandwich_adjoint(self.M, gradient, adjoint(self.M))
 
-    def push(self, gradient: Array) -> Array:
+    def gradient_to_x(self, gradient: Array) -> Array:
         return sandwich_adjoint(self.inverse, gradient, adjoint(self.inverse))
 
 

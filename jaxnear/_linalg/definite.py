@@ -6,23 +6,30 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.loop import Limits, Progress, iterate
-from jaxnear._core.numerics import binary_scale, divide, inner, norm
+from jaxnear._jax.loop import Limits, Progress, iterate
+from jaxnear._jax.numerics import binary_scale, divide, inner, norm
 from jaxnear._linalg import lapack
 
 Operator = Callable[[Array], Array]
 
+_TINY_SYSTEM = 4  # unknowns. In a batch of these, the calls to LAPACK cost more than the arithmetic
+_SPARE_STEPS, _STEPS_PER_UNKNOWN = 100, 10  # rounding delays conjugate gradients by a small factor
+
 
 def cholesky_solve(M: Array, b: Array) -> Array:
     """Solve M x = b for one vector."""
-    if len(b) > 4:
+    if len(b) > _TINY_SYSTEM:
         return lapack.solve_factored(lapack.cholesky(M), b)
-    # In a batch of tiny systems the calls to LAPACK cost more than the arithmetic, so eliminate in line.
     rows = list(jnp.concatenate([M, b[:, None]], axis=1))
     for k in range(len(b)):
         pivot = rows[k] / rows[k][k]
         rows = [pivot if i == k else row - row[k] * pivot for i, row in enumerate(rows)]
     return jnp.stack([row[-1] for row in rows])
+
+
+def generous_steps(unknowns: int) -> int:
+    """Return a limit far above the number of steps that conjugate gradients needs without rounding."""
+    return _SPARE_STEPS + _STEPS_PER_UNKNOWN * unknowns
 
 
 def conjugate_gradients(
@@ -45,7 +52,7 @@ def conjugate_gradients(
         curvature = inner(direction, image)
         length = jnp.where(curvature > 0, divide(energy, curvature), 0)
         residual = residual - length * image
-        progress = Progress(steps + 1, norm(residual) / size, ~(curvature > 0))
+        progress = Progress(steps + 1, norm(residual) / size, stalled=~(curvature > 0))
         return (x + length * direction, residual, direction, energy), progress
 
     zero = jnp.zeros_like(b)

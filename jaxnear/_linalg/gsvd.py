@@ -6,11 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.loop import when
-from jaxnear._core.numerics import epsilon, norm, positive
+from jaxnear._compat.kernels import stored_adjoint, unfused
+from jaxnear._jax.loop import when
+from jaxnear._jax.numerics import epsilon, norm, positive
 from jaxnear._linalg import lapack
-from jaxnear._linalg.products import adjoint, column_norms, set_diagonal, stored_adjoint, unfused
+from jaxnear._linalg.products import adjoint, column_norms, set_diagonal
 from jaxnear._linalg.svd import graded_svd, orthogonalise, span_tolerance, thin_svd
+
+_SET_APART = 1.5  # between the cosines, which end at 1, and the labels, which start at 2
 
 
 class Gsvd(NamedTuple):
@@ -67,7 +70,7 @@ def _cs_decomposition(upper: Array, lower: Array, kept: Array) -> tuple[Array, A
         upper = lapack.qr(upper)[1]
     upper = jnp.pad(upper, ((0, n - len(upper)), (0, 0)))
     cosine, W = _right_singular_vectors(jnp.concatenate([upper, set_diagonal(empty, jnp.where(kept, 0, 2))]))
-    clustered = (cosine > math.sqrt(0.5)) & (cosine < 1.5)
+    clustered = (cosine > math.sqrt(0.5)) & (cosine < _SET_APART)
     labels = jnp.where(clustered, 0, 2 + jnp.arange(n, dtype=cosine.dtype) / n)
     _, V = _right_singular_vectors(jnp.concatenate([(lower @ W) * clustered, set_diagonal(empty, labels)]))
     return _with_lengths(W @ V, upper, lower)

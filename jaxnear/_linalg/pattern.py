@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._compat.meshes import shardable_ones
 from jaxnear._linalg.products import exactly_mirrored, hermitian_part, mirrored_part
 
 Shape = tuple[int, int]
@@ -89,8 +90,7 @@ class Pattern:
         if self == Pattern() or (weights is None and not self.slope):
             return self.symmetrise(X)
         shape = (X.shape[0], X.shape[1])
-        # `sizes` would do without weights, but JAX 0.7 mistypes a constant in a tangent solve on a mesh.
-        weights = jnp.ones(shape, X.real.dtype) if weights is None else jnp.broadcast_to(weights, shape)
+        weights = shardable_ones(shape, X) if weights is None else jnp.broadcast_to(weights, shape)
         X = X * weights
         if self.slope:
             X, weights = self.spread(self.sums(X), shape), self.spread(self.sums(weights), shape)

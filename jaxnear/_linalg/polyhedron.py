@@ -5,9 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.numerics import divide, epsilon
-
-_AT_BOUND = 4  # in ε of the bound: a change of coordinates and back moves an entry less
+from jaxnear._jax.numerics import divide, few_roundings
 
 
 class Polyhedron(NamedTuple):
@@ -25,7 +23,7 @@ class Polyhedron(NamedTuple):
 
     def held(self, X: Array) -> tuple[Array, Array]:
         """Return masks of the entries at their lower and their upper bounds."""
-        slack = _AT_BOUND * epsilon(X) * jnp.abs(X)
+        slack = few_roundings(X) * jnp.abs(X)
         return X - slack <= self.lower, X + slack >= self.upper
 
     def nearest_normal(self, X: Array, normal: Array, gains: Array) -> Array:
@@ -47,8 +45,8 @@ class Polyhedron(NamedTuple):
     def mend_sums(self, X: Array) -> Array:
         """Spread each sum's rounding by distance from the bounds, so that a tiny entry keeps its digits."""
         X = jnp.clip(X, self.lower, self.upper)
-        room = jnp.minimum(X - self.lower, self.upper - X)
+        slack = jnp.minimum(X - self.lower, self.upper - X)
         missing = self.total - jnp.sum(X, self.axis, keepdims=True)
         return jnp.clip(
-            X + missing * divide(room, jnp.sum(room, self.axis, keepdims=True)), self.lower, self.upper
+            X + missing * divide(slack, jnp.sum(slack, self.axis, keepdims=True)), self.lower, self.upper
         )

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._core.numerics import square
+from jaxnear._jax.numerics import square
 
 Pair = tuple[Array | None, Array | None]
 
@@ -14,20 +14,6 @@ def adjoint(M: Array) -> Array:
 
 def transposed(M: Array | None) -> Array | None:
     return None if M is None else M.T
-
-
-def unfused(M: Array) -> Array:
-    """Return a product M unchanged, in a way that keeps it apart from a sum that follows.
-
-    On CPU, JAX 0.10 fuses the two into a kernel that is 3 to 20 times slower, even across an optimisation
-    barrier. A selection stops it.
-    """
-    return jnp.where(jnp.isnan(M), jnp.nan, M)
-
-
-def stored_adjoint(M: Array) -> Array:
-    """Return Mᴴ as an array of its own. On CPU, a transposed left factor can double a product's time."""
-    return lax.optimization_barrier(adjoint(M))
 
 
 def mirror(M: Array, conjugate: bool) -> Array:

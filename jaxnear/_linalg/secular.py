@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.loop import while_loop
-from jaxnear._core.numerics import divide, epsilon, largest, square
+from jaxnear._jax.loop import while_loop
+from jaxnear._jax.numerics import divide, few_roundings, largest, square
 
 
 def secular_root(g: Array, h: Array, radius: Array) -> Array:
@@ -20,6 +20,6 @@ def secular_root(g: Array, h: Array, radius: Array) -> Array:
         terms = square(divide(g, h + shift))
         size = jnp.sum(terms)
         step = jnp.maximum(divide(size * (jnp.sqrt(size) - 1), jnp.sum(divide(terms, h + shift))), 0)
-        return shift + step, (jnp.sqrt(size) - 1 > 4 * epsilon(g)) & (shift + step > shift)
+        return shift + step, (jnp.sqrt(size) - 1 > few_roundings(g)) & (shift + step > shift)
 
     return while_loop(lambda s: s[1], climb, (largest(jnp.maximum(g - h, 0)), jnp.asarray(True)))[0]

@@ -5,10 +5,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._core.implicit import with_value
-from jaxnear._core.loop import while_loop
-from jaxnear._core.node import Node
-from jaxnear._core.numerics import divide, sum_both, total
+from jaxnear._jax.implicit import with_value
+from jaxnear._jax.loop import while_loop
+from jaxnear._jax.node import Node
+from jaxnear._jax.numerics import divide, sum_both, total
+
+_SHORT_ROW = 8  # entries. Up to here, comparing all pairs is faster than a loop
 
 
 class Slice(Node):
@@ -41,7 +43,7 @@ class Slice(Node):
         The projection is clip(z − τ·normal). Each way to find τ does without a sort, which is slow in XLA.
         The last pass sees small numbers, so the sums hold to rounding even if Z is huge.
         """
-        if self.upper is None and self.normal is None and Z.shape[-1] <= 8:
+        if self.upper is None and self.normal is None and Z.shape[-1] <= _SHORT_ROW:
             return self._compare_all(Z)
         X, side = self._raise_level(Z) if self.upper is None else self._fix_variables(Z, self.upper)
         return jnp.clip(self.face(side, X.dtype)(X), self.lower, self.upper), side
@@ -49,10 +51,10 @@ class Slice(Node):
     def _raise_level(self, Z: Array) -> tuple[Array, Array]:
         """Solve for τ as if the entries above it had no bound, and repeat (Michelot 1986). τ only rises."""
         normal = 1 if self.normal is None else self.normal
-        room, height = self._room(Z), (Z - self.lower) / normal
+        budget, height = self._budget(Z), (Z - self.lower) / normal
 
         def least(height: Array) -> Array:  # the τ at which no single entry overfills a row
-            return jnp.max(height - room / normal**2, axis=-1, keepdims=True)
+            return jnp.max(height - budget / normal**2, axis=-1, keepdims=True)
 
         # Shift that τ to zero. A row that is near its projection already would only lose digits by it.
         shift = least(height)
@@ -62,7 +64,7 @@ class Slice(Node):
         def rise(state: tuple[Array, Array]) -> tuple[Array, Array]:
             weights = jnp.where(height >= state[0], jnp.ones_like(Z) * normal**2, 0)
             mass, weight = (x[..., None] for x in sum_both(weights * height, weights, [Z.ndim - 1]))
-            level = jnp.clip((mass - room) / weight, state[0], top)
+            level = jnp.clip((mass - budget) / weight, state[0], top)
             return level, jnp.any(level > state[0])
 
         level, _ = while_loop(lambda state: state[1], rise, (jnp.minimum(start, top), jnp.asarray(True)))
@@ -89,17 +91,18 @@ class Slice(Node):
     def _compare_all(self, Z: Array) -> tuple[Array, Array]:
         """Search short rows without a loop, which is several times faster in a batch.
 
-        With y = z − lower, τ is the largest over j of (Σ of the y ≥ yⱼ, less the room) / their number.
+        With y = z − lower, τ is the largest over j of (Σ of the y ≥ yⱼ, less the budget) / their number.
         """
         Y = Z - self.lower
         Y -= jnp.max(Y, axis=-1, keepdims=True)
         columns = jnp.split(Y, Y.shape[-1], axis=-1)
         mass = total(jnp.where(y >= Y, y, 0) for y in columns)
         count = total((y >= Y).astype(Y.dtype) for y in columns)
-        Y -= jnp.max((mass - self._room(Z)) / count, axis=-1, keepdims=True)
+        Y -= jnp.max((mass - self._budget(Z)) / count, axis=-1, keepdims=True)
         return self.lower + jnp.maximum(Y, 0), -(Y < 0).astype(jnp.int8)
 
-    def _room(self, Z: Array) -> Array:
+    def _budget(self, Z: Array) -> Array:
+        """Return what is left of the total when every entry is at its lower bound."""
         return jnp.maximum(self.total - self._sum(jnp.zeros_like(Z) + self.lower), 0)
 
     def _sum(self, X: Array) -> Array:

@@ -10,13 +10,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._core.implicit import System, implicit, with_value
-from jaxnear._core.loop import when
-from jaxnear._core.numerics import binary_scale, divide, epsilon
+from jaxnear._compat.kernels import stored_adjoint
+from jaxnear._jax.implicit import System, implicit, with_value
+from jaxnear._jax.loop import when
+from jaxnear._jax.numerics import binary_scale, divide, epsilon
 from jaxnear._linalg import lapack
-from jaxnear._linalg.products import add_diagonal, adjoint, diagonal, hermitian_part, sandwich, stored_adjoint
+from jaxnear._linalg.products import add_diagonal, adjoint, diagonal, hermitian_part, sandwich
 from jaxnear._linalg.simplex import Slice
 from jaxnear._linalg.svd import thin_svd
+
+EIGENVALUE_ERROR = 8  # in ε of the largest: how far a computed eigenvalue may be off
 
 
 class Spectrum(NamedTuple):
@@ -33,7 +36,7 @@ class Spectrum(NamedTuple):
         values, V = lapack.eigh(lax.stop_gradient(S))
         if trace is None:
             # A zero eigenvalue comes out with either sign. Keeping it makes the derivative reproducible.
-            kept = values >= -8 * epsilon(S) * jnp.maximum(-values[0], values[-1])
+            kept = values >= -EIGENVALUE_ERROR * epsilon(S) * jnp.maximum(-values[0], values[-1])
             return cls(V, jnp.where(kept, jnp.maximum(values, 0), values), kept, jnp.zeros_like(values[0]))
         projected, kept = Slice(trace).project(values)
         shift = values[-1] - projected[-1]

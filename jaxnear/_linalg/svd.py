@@ -9,11 +9,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._core.loop import when
-from jaxnear._core.numerics import divide, epsilon, largest, positive
-from jaxnear._core.rules import dense, tangent_rule
+from jaxnear._compat.kernels import unfused
+from jaxnear._jax.loop import when
+from jaxnear._jax.numerics import divide, epsilon, few_roundings, largest, positive
+from jaxnear._jax.rules import dense, tangent_rule
 from jaxnear._linalg import lapack
-from jaxnear._linalg.products import adjoint, column_norms, safe_column_norms, unfused
+from jaxnear._linalg.products import adjoint, column_norms, safe_column_norms
+
+_LAPACK_CONVERGENCE = 0.875  # as a power of ε: the off-diagonal at which its SVD stops
+_CUDA_SMALL = 32  # columns, up to which CUDA's solver would allocate a square U for a tall matrix
 
 
 def rank_tolerance(M: Array) -> float:
@@ -21,7 +25,7 @@ def rank_tolerance(M: Array) -> float:
 
     The customary max(m, n)·ε is a worst case that discards real directions in float32.
     """
-    return (4 + math.sqrt(max(M.shape))) * epsilon(M)
+    return few_roundings(M) + math.sqrt(max(M.shape)) * epsilon(M)
 
 
 def span_tolerance(M: Array) -> float:
@@ -30,7 +34,7 @@ def span_tolerance(M: Array) -> float:
     LAPACK stops once its off-diagonal is below about ε^⅞. That moves the values by little, but leaves the
     vectors that far out: up to 50ε in float64.
     """
-    return 2 * max(rank_tolerance(M), epsilon(M) ** 0.875)
+    return 2 * max(rank_tolerance(M), epsilon(M) ** _LAPACK_CONVERGENCE)
 
 
 def thin_svd(M: Array) -> tuple[Array, Array, Array]:
@@ -39,7 +43,7 @@ def thin_svd(M: Array) -> tuple[Array, Array, Array]:
     if rows < columns:
         V, s, U = thin_svd(adjoint(M))
         return U, s, V
-    if rows > 2 * columns and columns <= 32:  # CUDA's solver for small matrices would allocate a square U
+    if rows > 2 * columns and columns <= _CUDA_SMALL:
         Q, R = lapack.qr(M)
         U, s, V = thin_svd(R)
         return Q @ U, s, V

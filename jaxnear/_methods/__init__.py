@@ -1,1 +1,1 @@
-"""The solvers. `choice` says which one a problem gets."""
+"""The solvers. `choice` says which one a problem gets, and `interface` what each must provide."""

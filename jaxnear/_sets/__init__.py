@@ -1,1 +1,1 @@
-"""The constraints. A set is its projection and a few declared properties."""
+"""The constraints, and the blocks that they are fused into. A block is a function with a prox."""

@@ -5,13 +5,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._core.node import static
-from jaxnear._core.numerics import binary_scale, divide, epsilon, norm, safe_norm
+from jaxnear._jax.node import static
+from jaxnear._jax.numerics import binary_scale, divide, epsilon, norm, safe_norm
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.pattern import Shape
-from jaxnear._linalg.products import add_diagonal, hermitian_part, sandwich
+from jaxnear._linalg.products import add_diagonal, adjoint, hermitian_part, sandwich
 from jaxnear._linalg.svd import pseudoinverse, rank_tolerance
-from jaxnear._sets.base import Constraint, Projector, parameter
+from jaxnear._sets import forms
+from jaxnear._sets.base import Constraint
+from jaxnear._sets.block import parameter
+from jaxnear._sets.prox import Map
+
+_INCONSISTENT = 16  # times the rounding of F X G: equations that miss by more have no solution
 
 
 class Product(Constraint):
@@ -28,6 +33,8 @@ class Product(Constraint):
     F: Any = parameter(optional=True)
     G: Any = parameter(optional=True)
     H: Any = parameter(length=True)
+
+    _precedence = 3
 
     def _check(self, shape: Shape) -> None:
         F, G, H = (None if M is None else jnp.shape(M) for M in (self.F, self.G, self.H))
@@ -57,7 +64,10 @@ class Product(Constraint):
     def _changes(self) -> Change:
         return Change.DIAGONALS
 
-    def _projector(self, coordinates: Scaling) -> Projector:
+    def _form(self, shape: Shape) -> forms.Equations:
+        return forms.Equations(self.F, self.G)
+
+    def _projector(self, coordinates: Scaling) -> Map:
         F, G, H, left, right = self.F, self.G, self.H, coordinates.left, coordinates.right
         if left is not None:
             F, H = (None, H / left[:, None]) if F is None else (F * left, H)
@@ -72,7 +82,9 @@ class Product(Constraint):
         X = self._replace(H=H)._project(jnp.zeros_like(like))
         F, G = (None if M is None else jnp.abs(M) for M in (self.F, self.G))
         tolerance = sum(rank_tolerance(M) for M in (F, G, H) if M is not None)
-        return norm(sandwich(self.F, X, self.G) - H) > 16 * tolerance * norm(sandwich(F, jnp.abs(X), G))
+        return norm(sandwich(self.F, X, self.G) - H) > _INCONSISTENT * tolerance * norm(
+            sandwich(F, jnp.abs(X), G)
+        )
 
 
 class Trace(Constraint):
@@ -86,14 +98,21 @@ class Trace(Constraint):
     value: Any = parameter(scalar=True, length=True)
 
     _square = True
+    _precedence = 4
+
+    def _pieces(self, like: Array) -> tuple[Constraint, ...]:
+        return (self,)
 
     @property
     def _changes(self) -> Change:
         return Change.SCALINGS
 
-    def _projector(self, coordinates: Scaling) -> Projector:
+    def _form(self, shape: Shape) -> forms.FixedTrace:
+        return forms.FixedTrace(self.value)
+
+    def _projector(self, coordinates: Scaling) -> Map:
         def project(Y: Array) -> Array:
-            normal = coordinates.pull(jnp.eye(len(Y), dtype=Y.dtype))
+            normal = coordinates.gradient_to_y(jnp.eye(len(Y), dtype=Y.dtype))
             return Y - normal * ((jnp.vdot(normal, Y) - self.value) / jnp.vdot(normal, normal))
 
         return project
@@ -111,6 +130,7 @@ class Eigenvector(Constraint):
     symmetric: bool = static(default=False)
 
     _square = True
+    _precedence = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -135,7 +155,7 @@ class Eigenvector(Constraint):
     def _changes(self) -> Change:
         return Change.NONE if self.symmetric else Change.DIAGONALS
 
-    def _projector(self, coordinates: Scaling) -> Projector:
+    def _projector(self, coordinates: Scaling) -> Map:
         """With X = D Y E, Y must map E v to a multiple of D⁻¹ v."""
         left, right, v = coordinates.left, coordinates.right, self.v
         u, w = (
@@ -150,6 +170,11 @@ class Eigenvector(Constraint):
             return hermitian_part(Y - 2 * defect) if self.symmetric else Y - defect
 
         return project
+
+    def _form(self, shape: Shape) -> forms.HermitianEigenvector | forms.Equations:
+        if self.symmetric:
+            return forms.HermitianEigenvector(self.v, self.complement())
+        return forms.Equations(adjoint(self.complement()), self.v[:, None])
 
     def complement(self) -> Array:
         """Return an orthonormal basis of the vectors orthogonal to v, from a Householder reflection."""

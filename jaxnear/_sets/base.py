@@ -5,56 +5,23 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol, Self, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.arrays import as_parameter, broadcasts_to
-from jaxnear._core.mesh import covary
-from jaxnear._core.node import Node, static
-from jaxnear._core.numerics import divide, every, largest, real_dtype
+from jaxnear._jax.arrays import as_parameter, broadcasts_to
+from jaxnear._jax.node import static
+from jaxnear._jax.numerics import divide, every, largest, real_dtype
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.pattern import Shape
-from jaxnear._linalg.polyhedron import Polyhedron
-
-Projector = Callable[[Array], Array]
-
-
-class LocalModel(Protocol):
-    """A projection that is costly, and whose by-products make it cheap to approximate nearby."""
-
-    def expand(self, Z: Array) -> tuple[Array, Any]:
-        """Return the projection of Z, and a pytree that describes the projection around Z."""
-
-    def near(self, expansion: Any) -> Projector:
-        """Return the affine map that agrees with the projection there to first order."""
-
-    def stretched(self, expansion: Any, factor: Array) -> Any:
-        """Return the expansion at the point with the same projection, `factor` times as far from the set."""
-
-
-def parameter(
-    *,
-    default: Any = dataclasses.MISSING,
-    real: bool = False,
-    scalar: bool = False,
-    length: bool = False,
-    entrywise: bool = False,
-    optional: bool = False,
-) -> Any:
-    """Declare a numeric parameter of a set.
-
-    A `length` is in the units of X, so it is rescaled with X. An `entrywise` one broadcasts to X's shape.
-    An `optional` one may be `None`.
-    """
-    kinds = {"real": real, "scalar": scalar, "length": length, "entrywise": entrywise, "optional": optional}
-    return dataclasses.field(default=default, metadata={"parameter": True, **kinds})
+from jaxnear._sets.block import Block, parameter
+from jaxnear._sets.prox import Map, Prox
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, parameter))
-class Constraint(Node):
+class Constraint(Block):
     """A set of matrices: an immutable pytree whose numeric parameters are its leaves.
 
     This is the type to use in annotations. `S & T` is the intersection {X : X ∈ S and X ∈ T} of convex
@@ -66,26 +33,24 @@ class Constraint(Node):
 
     _square: ClassVar[bool] = False
     _ordered: ClassVar[bool] = False  # defined by inequalities between entries, so only for real data
-    _convex: ClassVar[bool] = True
-    _pins_entries: ClassVar[bool] = False  # its projection sets entries, which makes their tangents exact
+    _precedence: ClassVar[float] = math.inf  # of sets that are not fused, the highest holds exactly
 
-    # What a convex set defines. Only `_projector` is required, or else `_pieces`.
+    # What a set defines. Only `_projector` is required, or else `_pieces`.
 
-    def _projector(self, coordinates: Any) -> Projector:
+    def _projector(self, coordinates: Any) -> Map:
         """Return the Euclidean projection onto {Y : coordinates.to_x(Y) is in the set}.
 
         It must be differentiable in its argument and in the parameters. That is all the derivatives need.
         """
-        raise NotImplementedError
+        raise TypeError(f"{type(self).__name__} has no projection. Give yours to `jn.Projection(fn)`.")
 
     def _pieces(self, like: Array) -> tuple["Constraint", ...]:
-        """Return sets with projections whose intersection is this one. `like` has X's shape and dtype."""
-        return (self,)
+        """Return the blocks whose intersection is this set. `like` has X's shape and dtype.
 
-    @property
-    def _changes(self) -> Change:
-        """The changes of variables that `_projector` accepts. Without any, it may ignore its argument."""
-        return Change.NONE
+        A solve changes the units of X, so a block must declare every `length` that it holds. By default a
+        set is wrapped in one that converts the units back.
+        """
+        return (_InGivenUnits(self, jnp.ones((), like.real.dtype)),)
 
     def _check(self, shape: Shape) -> None:
         """Raise if the parameters do not suit an X of this shape."""
@@ -101,48 +66,26 @@ class Constraint(Node):
     def _is_empty(self, like: Array) -> Array | bool:
         return False
 
-    def _size(self, like: Array) -> Array:
-        """Return the size of the entries of the smallest member."""
-        return largest(self._project(jnp.zeros_like(like)))
-
-    def _reach(self) -> Array | float:
+    def _entry_bound(self) -> Array | float:
         """Return a bound on the entries of all members. A finite one proves emptiness sooner."""
         return math.inf
 
-    def _local_model(self, coordinates: Any, like: Array) -> LocalModel | None:
-        """Return a model of the projection, if that is much cheaper than the projection itself."""
-        return None
+    # What follows from the projection.
 
-    def _separates(self, axis: int) -> bool:
-        """Return whether the set couples entries only along this axis: within columns for 0, rows for 1."""
-        return False
-
-    def _polyhedron(self, like: Array) -> Polyhedron | None:
-        """Return the set in the form that the active-set method takes, if it has one."""
-        return None
-
-    def _bend(self) -> Array | None:
-        """Return the least curvature of the boundary, if the set is strongly convex."""
-        return None
-
-    def _violation(self, X: Array) -> Array:
-        """Return how far X is outside, on the set's own scale. A set without one takes that of X."""
-        nearest = self._project(X)
-        return divide(largest(X - nearest), largest((X, nearest)))
-
-    # What follows from the declarations.
+    def _prox(self, coordinates: Any) -> Prox:
+        project = self._projector(coordinates)
+        return Prox(lambda rho: project)
 
     def _project(self, Z: Array) -> Array:
         return self._projector(Scaling())(Z)
 
-    def _linearised(self, coordinates: Any, point: Array) -> Projector:
-        """Return the derivative of the projection at a point."""
-        derivative = jax.linearize(self._projector(coordinates), point)[1]
-        return lambda E: derivative(covary(E, point))
+    def _size(self, like: Array) -> Array:
+        return largest(self._project(jnp.zeros_like(like)))
 
-    def _parameters(self) -> list[tuple[str, Any, Any]]:
-        fields = [field for field in dataclasses.fields(self) if field.metadata.get("parameter")]
-        return [(field.name, getattr(self, field.name), field.metadata) for field in fields]
+    def _violation(self, X: Array) -> Array:
+        """A set without a scale of its own takes that of X."""
+        nearest = self._project(X)
+        return divide(largest(X - nearest), largest((X, nearest)))
 
     def __post_init__(self) -> None:
         for name, value, kind in self._parameters():
@@ -182,17 +125,12 @@ class Constraint(Node):
             }
         )
 
-    def _rescaled(self, unit: Array) -> Self:
-        """Return the set of all X / unit."""
-        lengths = [(name, value) for name, value, kind in self._parameters() if kind["length"]]
-        return self._replace(**{name: value / unit for name, value in lengths if value is not None})
-
-    def _members(self) -> tuple["Constraint", ...]:
+    def _operands(self) -> tuple["Constraint", ...]:
         return (self,)
 
     def __and__(self, other: "Constraint") -> "Constraint":
         require_constraint(other, "The right side of &")
-        return Intersection(self._members() + other._members())
+        return Intersection(self._operands() + other._operands())
 
     def __rand__(self, other: "Constraint") -> "Constraint":
         require_constraint(other, "The left side of &")
@@ -210,20 +148,42 @@ class Constraint(Node):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+class _InGivenUnits(Constraint):
+    """A set magnified by `scale`. Its own projection always sees X in the units that the user gave."""
+
+    given: Constraint
+    scale: Array = parameter(real=True, length=True)
+
+    @property
+    def _convex(self) -> bool:  # type: ignore[override]
+        return self.given._convex
+
+    @property
+    def _changes(self) -> Change:
+        return self.given._changes
+
+    def _projector(self, coordinates: Any) -> Map:
+        project = self.given._projector(coordinates)
+        return lambda Y: self.scale * project(Y / self.scale).astype(Y.dtype)
+
+    def _is_empty(self, like: Array) -> Array | bool:
+        return self.given._is_empty(like)
+
+
 class Intersection(Constraint):
     """The matrices that lie in every one of `members`."""
 
-    members: tuple[Constraint, ...]
+    members: tuple[Constraint, ...]  # the operands. Stored checkpoints hold this name, and this module's
 
     def __post_init__(self) -> None:
-        for member in self.members:
-            if not member._convex:
+        for operand in self.members:
+            if not operand._convex:
                 raise ValueError(
-                    f"{self} is refused: {type(member).__name__} is not convex, so an iteration could stop "
+                    f"{self} is refused: {type(operand).__name__} is not convex, so an iteration could stop "
                     "at a local minimum, and no closed form gives the global one. Use it on its own."
                 )
 
-    def _members(self) -> tuple[Constraint, ...]:
+    def _operands(self) -> tuple[Constraint, ...]:
         return self.members
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -7,14 +7,17 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._core.arrays import as_array
-from jaxnear._core.implicit import with_value
-from jaxnear._core.node import static
-from jaxnear._core.numerics import epsilon, every, largest
+from jaxnear._jax.arrays import as_array
+from jaxnear._jax.implicit import with_value
+from jaxnear._jax.node import static
+from jaxnear._jax.numerics import every, few_roundings, largest
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.pattern import Pattern, Shape, Symmetry
 from jaxnear._linalg.polyhedron import Polyhedron
-from jaxnear._sets.base import Constraint, Projector, parameter
+from jaxnear._sets import forms
+from jaxnear._sets.base import Constraint
+from jaxnear._sets.block import parameter
+from jaxnear._sets.prox import Map, Prox
 
 
 class Entries(Constraint):
@@ -70,7 +73,7 @@ class Entries(Constraint):
     def _changes(self) -> Change:
         return Change.SCALINGS
 
-    def _projector(self, coordinates: Scaling) -> Projector:
+    def _projector(self, coordinates: Scaling) -> Map:
         scale = coordinates.factor
         lower, upper = (None if b is None else coordinates.to_y(b) for b in (self.lower, self.upper))
 
@@ -89,6 +92,14 @@ class Entries(Constraint):
             return parts[0] if len(parts) == 1 else lax.complex(parts[0], parts[1])
 
         return project
+
+    def _prox(self, coordinates: Scaling) -> Prox:
+        return Prox(super()._prox(coordinates).at, is_piecewise_linear=True)
+
+    def _form(self, shape: Shape) -> forms.Ties | forms.Orthant | None:
+        if not self.bounded:
+            return forms.Ties(self.pattern)
+        return forms.Orthant() if self.orthant and self.pattern == Pattern() else None
 
     def round(self, X: Array) -> Array:
         """Project, and make any symmetry hold to the last bit."""
@@ -109,7 +120,7 @@ class Entries(Constraint):
             return False
         # Fixed values that should agree, as across a computed correlation matrix, may differ by rounding.
         lower, upper = self._limits()
-        crossed = lower - upper > 4 * epsilon(lower) * jnp.minimum(jnp.abs(lower), jnp.abs(upper))
+        crossed = lower - upper > few_roundings(lower) * jnp.minimum(jnp.abs(lower), jnp.abs(upper))
         return jnp.any(crossed | (lower == jnp.inf) | (upper == -jnp.inf))
 
 
@@ -254,7 +265,7 @@ class Box(Constraint):
     def _sanitised(self, clean: Callable[[Array], Array]) -> Self:
         return super()._sanitised(lambda bound: with_value(bound, jnp.where(jnp.isnan(bound), 0, bound)))
 
-    def _reach(self) -> Array | float:
+    def _entry_bound(self) -> Array | float:
         return jnp.inf if self.lower is None or self.upper is None else largest((self.lower, self.upper))
 
 

@@ -7,10 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.node import static
-from jaxnear._core.numerics import divide, every, largest, safe_norm
+from jaxnear._jax.node import static
+from jaxnear._jax.numerics import divide, every, largest, safe_norm
 from jaxnear._linalg.coordinates import Scaling
-from jaxnear._sets.base import Constraint, Projector, parameter, require_finite
+from jaxnear._linalg.pattern import Shape
+from jaxnear._sets import forms
+from jaxnear._sets.base import Constraint, require_finite
+from jaxnear._sets.block import parameter
+from jaxnear._sets.prox import Map
 
 
 class NormBall(Constraint):
@@ -24,6 +28,8 @@ class NormBall(Constraint):
     radius: Any = parameter(real=True, scalar=True, length=True)
     center: Any = parameter(default=None, entrywise=True, length=True, optional=True)
 
+    _precedence = 2
+
     def __post_init__(self) -> None:
         super().__post_init__()
         require_finite("radius", self.radius, least=0)
@@ -35,7 +41,7 @@ class NormBall(Constraint):
         center = jnp.zeros_like(like) if self.center is None else jnp.broadcast_to(self.center, like.shape)
         return (NormBall(self.radius, center),)
 
-    def _projector(self, coordinates: Scaling) -> Projector:
+    def _projector(self, coordinates: Scaling) -> Map:
         def project(X: Array) -> Array:
             distance = safe_norm(X - self.center)
             outside = (distance > self.radius) | (self.radius == 0)
@@ -44,13 +50,16 @@ class NormBall(Constraint):
 
         return project
 
+    def _form(self, shape: Shape) -> forms.Ball:
+        return forms.Ball(self.center, self.radius)
+
     def _bend(self) -> Array:
         return divide(1, self.radius)
 
     def _violation(self, X: Array) -> Array:
         return divide(jnp.maximum(safe_norm(X - self.center) - self.radius, 0), self.radius + largest(X))
 
-    def _reach(self) -> Array:
+    def _entry_bound(self) -> Array:
         return self.radius + (0 if self.center is None else largest(self.center))
 
 
@@ -92,7 +101,7 @@ class Projection(Constraint):
             return jnp.asarray(X).astype(Z.dtype)
 
         closed, constants = jax.closure_convert(call, like, *leaves)
-        return (_Custom(closed, (*leaves, *constants), jnp.ones((), like.real.dtype)),)
+        return _Custom(closed, (*leaves, *constants))._pieces(like)
 
     def __repr__(self) -> str:
         function = getattr(self.fn, "func", self.fn)
@@ -100,11 +109,10 @@ class Projection(Constraint):
 
 
 class _Custom(Constraint):
-    """A user's set, magnified by `scale`."""
+    """A user's projection, with every array that it depends on as an argument."""
 
     fn: Callable[..., Array] = static()
     arguments: tuple[Array, ...]
-    scale: Array = parameter(real=True, length=True)
 
-    def _projector(self, coordinates: Scaling) -> Projector:
-        return lambda Y: self.scale * self.fn(Y / self.scale, *self.arguments)
+    def _projector(self, coordinates: Scaling) -> Map:
+        return lambda X: self.fn(X, *self.arguments)

@@ -6,14 +6,21 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.node import static
-from jaxnear._core.numerics import largest
-from jaxnear._linalg.products import add_diagonal, adjoint, unfused
-from jaxnear._sets.base import Constraint, parameter
+from jaxnear._compat.kernels import unfused
+from jaxnear._jax.node import static
+from jaxnear._jax.numerics import largest
+from jaxnear._linalg.pattern import Shape
+from jaxnear._linalg.products import add_diagonal, adjoint
+from jaxnear._sets import forms
+from jaxnear._sets.base import Constraint
+from jaxnear._sets.block import parameter
 
 
 class _Nonconvex(Constraint):
     _convex = False
+
+    def _pieces(self, like: Array) -> tuple[Constraint, ...]:
+        return (self,)
 
     def _violation(self, X: Array) -> Array:
         """A product of factors has its rank by construction."""
@@ -41,6 +48,9 @@ class Rank(_Nonconvex):
         if self.r < 0:
             raise ValueError(f"A rank cannot be negative. Write `Rank(r)` with r ≥ 0, not {self.r}.")
 
+    def _form(self, shape: Shape) -> forms.RankBound:
+        return forms.RankBound(self.r)
+
 
 class Eigenvalue(_Nonconvex):
     """Square matrices with det(X − value·I) = 0. A complex value makes the problem complex.
@@ -57,6 +67,9 @@ class Eigenvalue(_Nonconvex):
     def _size(self, like: Array) -> Array:
         return jnp.abs(self.value)
 
+    def _form(self, shape: Shape) -> forms.RankBound:
+        return forms.RankBound(shape[0] - 1, self.value)
+
 
 class Orthogonal(_Nonconvex):
     """Matrices with Xᴴ X = I, or X Xᴴ = I if X is wide.
@@ -70,16 +83,19 @@ class Orthogonal(_Nonconvex):
     """
 
     def _pieces(self, like: Array) -> tuple[Constraint, ...]:
-        return (Frames(jnp.ones((), like.real.dtype)),)
+        return (Stiefel(jnp.ones((), like.real.dtype)),)
 
 
-class Frames(_Nonconvex):
-    """Orthogonal matrices times `scale`."""
+class Stiefel(_Nonconvex):
+    """The matrices with orthonormal columns, or rows, times `scale`."""
 
     scale: Array = parameter(real=True, length=True)
 
     def _size(self, like: Array) -> Array:
         return self.scale
+
+    def _form(self, shape: Shape) -> forms.Orthonormal:
+        return forms.Orthonormal(self.scale)
 
     def _violation(self, X: Array) -> Array:
         Q = (X if len(X) >= len(X.T) else X.T) / self.scale

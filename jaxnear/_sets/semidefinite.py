@@ -1,58 +1,62 @@
 """Sets inside the positive semidefinite cone."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.loop import while_loop
-from jaxnear._core.numerics import divide, epsilon, square
+from jaxnear._compat.kernels import unfused
+from jaxnear._jax.loop import while_loop
+from jaxnear._jax.numerics import ByPrecision, divide, epsilon, few_roundings, square
 from jaxnear._linalg import lapack
 from jaxnear._linalg.coordinates import Change, Coordinates, Scaling
+from jaxnear._linalg.pattern import Shape
 from jaxnear._linalg.polyhedron import Polyhedron
-from jaxnear._linalg.products import (
-    add_diagonal,
-    adjoint,
-    diagonal,
-    exactly_mirrored,
-    set_diagonal,
-    unfused,
-)
-from jaxnear._linalg.spectral import Spectrum, positive_part
-from jaxnear._sets.base import Constraint, Projector, parameter
+from jaxnear._linalg.products import add_diagonal, adjoint, diagonal, exactly_mirrored, set_diagonal
+from jaxnear._linalg.spectral import EIGENVALUE_ERROR, positive_part
+from jaxnear._sets import forms
+from jaxnear._sets.base import Constraint
+from jaxnear._sets.block import parameter
+from jaxnear._sets.cone_prox import ConeProx
 from jaxnear._sets.entries import Entries
+from jaxnear._sets.prox import Map, Prox
 
 _SLACK = 4  # margins below the floor at which X still counts as inside: the rounding of X and of the test
 _OVERSHOOT = 1.2  # its growth with each alternation, for angles that the fixed entries do not explain
-_TOLERATED = {32: 1e-4, 64: 1e-7}  # by the dtype's bits: a tenth of the miss that the manual calls wrong
+_TOLERATED = ByPrecision(1e-4, 1e-7)  # a tenth of the miss that the manual calls wrong
+_DEFINITE = 0.25  # of the margin: what a test demands, so that rounding cannot fail an X that has all of it
+_LEAST_VARIANCE = 0.01  # of the wanted one. A row below it is mostly the others' rounding error
 _MOST_ALTERNATIONS = 30  # sets that meet at a fair angle need two or three
 
 
-class Cone(Constraint):
+class PSDCone(Constraint):
     """Hermitian matrices with eigenvalues ≥ `floor`, and of a given `trace` unless that is `None`."""
 
     floor: Array = parameter(real=True, length=True)
     trace: Any = parameter(default=None, real=True, length=True, optional=True)
 
+    _hermitian = True
+
     @property
     def _changes(self) -> Change:
         return Change.TWIN_DIAGONALS | Change.CONGRUENCE if self.trace is None else Change.NONE
 
-    def apex(self, coordinates: Coordinates, like: Array) -> Array:
-        """Return floor·I in these coordinates."""
-        return self.floor * coordinates.to_y(jnp.eye(len(like), dtype=like.dtype))
+    def _form(self, shape: Shape) -> forms.Cone | None:
+        return forms.Cone(self.floor) if self.trace is None else None
 
-    def _projector(self, coordinates: Coordinates) -> Projector:
-        def project(Y: Array) -> Array:
-            apex = self.apex(coordinates, Y)
-            trace = None if self.trace is None else jnp.maximum(self.trace - len(Y) * self.floor, 0)
-            return apex + positive_part(Y - apex, trace)
+    def _projector(self, coordinates: Coordinates) -> Map:
+        if self.trace is None:
+            return ConeProx(self.floor, coordinates).project
+
+        def project(X: Array) -> Array:
+            trace = jnp.maximum(self.trace - len(X) * self.floor, 0)
+            return add_diagonal(positive_part(add_diagonal(X, -self.floor), trace), self.floor)
 
         return project
 
-    def _local_model(self, coordinates: Coordinates, like: Array) -> "ConeModel | None":
-        return ConeModel(self.apex(coordinates, like)) if self.trace is None else None
+    def _prox(self, coordinates: Coordinates) -> Prox:
+        return ConeProx(self.floor, coordinates) if self.trace is None else super()._prox(coordinates)
 
     def _violation(self, X: Array) -> Array:
         """Cholesky's test costs a tenth of the eigenvalues, and gives only a yes or a no."""
@@ -66,9 +70,9 @@ class Cone(Constraint):
     def holds(self, X: Array) -> Array:
         """Return whether X is above the floor on the scale of its correlations, and definite if need be."""
         variances = jnp.abs(diagonal(X).real)
-        slack = max(_TOLERATED[jnp.finfo(X.dtype).bits], _SLACK * _margin(X))
+        slack = max(_TOLERATED.of(X.dtype), _SLACK * _margin(X))
         shift = self.floor - slack * (variances + jnp.abs(self.floor))
-        shift = jnp.where(self.floor > 0, jnp.maximum(shift, _margin(X) / 4 * variances), shift)
+        shift = jnp.where(self.floor > 0, jnp.maximum(shift, _DEFINITE * _margin(X) * variances), shift)
         # A variable that is zero throughout has no pivot, and is harmless unless X must be definite.
         idle = jnp.all(X == 0, axis=1) & (self.floor == 0)
         factor = lapack.cholesky(add_diagonal(X, jnp.where(idle, 1, -shift)))
@@ -94,8 +98,8 @@ class Cone(Constraint):
             above = (V * (jnp.maximum(values, 0) + jnp.where(count > 0, overshoot, 0))) @ adjoint(V)
             variances = diagonal(above).real
             margin = _margin(X) * jnp.minimum(variances + jnp.abs(self.floor), most)
-            room = jnp.maximum(most - self.floor - margin, 0)
-            scale = jnp.where(variances > room, jnp.sqrt(divide(room, variances)), 1)
+            headroom = jnp.maximum(most - self.floor - margin, 0)
+            scale = jnp.where(variances > headroom, jnp.sqrt(divide(headroom, variances)), 1)
             X = entries.round(add_diagonal(above * scale[:, None] * scale, self.floor + margin))
             return X, self.holds(X), count + 1
 
@@ -109,7 +113,7 @@ class Cone(Constraint):
     def _is_empty(self, like: Array) -> Array | bool:
         if self.trace is None:
             return False
-        return len(like) * self.floor - self.trace > 4 * epsilon(like) * jnp.abs(self.trace)
+        return len(like) * self.floor - self.trace > few_roundings(like) * jnp.abs(self.trace)
 
     def round(self, X: Array) -> Array:
         """Make a computed projection exactly Hermitian, and safely definite if the floor is positive."""
@@ -117,33 +121,9 @@ class Cone(Constraint):
         return add_diagonal(X, (self.floor > 0) * jnp.maximum(_margin(X) * diagonal(X).real - self.floor, 0))
 
 
-class ConeModel(NamedTuple):
-    """The projection onto the matrices that lie in a cone, or whose entries in `block` do."""
-
-    apex: Array
-    block: Array | None = None
-
-    def expand(self, Z: Array) -> tuple[Array, Spectrum]:
-        spectrum = Spectrum.of(self._enter(Z))
-        return self._leave(spectrum.positive_part(), Z), spectrum
-
-    def near(self, expansion: Spectrum) -> Projector:
-        derivative = expansion.derivative()  # the projection is homogeneous, so there is no constant term
-        return lambda Z: self._leave(derivative(self._enter(Z)), Z)
-
-    def stretched(self, expansion: Spectrum, factor: Array) -> Spectrum:
-        return expansion.stretched(factor)
-
-    def _enter(self, Z: Array) -> Array:
-        return Z - self.apex if self.block is None else self.block * (Z - self.apex)
-
-    def _leave(self, inside: Array, Z: Array) -> Array:
-        return self.apex + inside if self.block is None else jnp.where(self.block, self.apex + inside, Z)
-
-
 def _margin(X: Array) -> float:
     """Return the least eigenvalue, relative to the diagonal, that survives rounding and Cholesky."""
-    return 8 * math.sqrt(len(X)) * epsilon(X)
+    return EIGENVALUE_ERROR * math.sqrt(len(X)) * epsilon(X)
 
 
 class Diagonal(Constraint):
@@ -152,6 +132,7 @@ class Diagonal(Constraint):
     value: Array = parameter(real=True, length=True)
 
     _pins_entries = True
+    _sets_scale = True
 
     @property
     def _changes(self) -> Change:
@@ -159,20 +140,22 @@ class Diagonal(Constraint):
         # which is singular to rounding for a blur, and the iteration would converge to a wrong answer.
         return Change.SCALINGS
 
-    def _projector(self, coordinates: Scaling) -> Projector:
+    def _projector(self, coordinates: Scaling) -> Map:
         return lambda Y: set_diagonal(Y, coordinates.to_y(jnp.broadcast_to(self.value, Y.shape)))
+
+    def _form(self, shape: Shape) -> forms.FixedDiagonal:
+        return forms.FixedDiagonal(self.value)
 
     def _size(self, like: Array) -> Array:
         return self.value
 
-    def round(self, X: Array, cone: Cone) -> Array:
+    def round(self, X: Array, cone: PSDCone) -> Array:
         """Give a member of the cone this diagonal, by a congruence about the apex that keeps it inside."""
         floor = jnp.where(cone.floor > 0, jnp.maximum(cone.floor, _margin(X) * self.value), cone.floor)
-        room, above = jnp.maximum(self.value - floor, 0), diagonal(X).real - cone.floor
-        # A row that is much smaller than the others is mostly their rounding error, so it is raised only
-        # part of the way. The diagonal makes up the rest, which moves X further inside.
-        above = jnp.maximum(above, room / 100) + _margin(X) * (jnp.max(above) - above)
-        scale = jnp.sqrt(divide(room, above))
+        headroom, above = jnp.maximum(self.value - floor, 0), diagonal(X).real - cone.floor
+        # A tiny row is raised only part of the way. The diagonal makes up the rest, which moves X inwards.
+        above = jnp.maximum(above, _LEAST_VARIANCE * headroom) + _margin(X) * (jnp.max(above) - above)
+        scale = jnp.sqrt(divide(headroom, above))
         return set_diagonal(exactly_mirrored(X * scale[:, None] * scale), self.value)
 
 
@@ -192,7 +175,7 @@ class PSD(Constraint):
     _square = True
 
     def _pieces(self, like: Array) -> tuple[Constraint, ...]:
-        return (Cone(self.min_eigenvalue),)
+        return (PSDCone(self.min_eigenvalue),)
 
 
 class Correlation(Constraint):
@@ -212,7 +195,7 @@ class Correlation(Constraint):
     _square = True
 
     def _pieces(self, like: Array) -> tuple[Constraint, ...]:
-        return Cone(self.min_eigenvalue), Diagonal(jnp.ones_like(self.min_eigenvalue))
+        return PSDCone(self.min_eigenvalue), Diagonal(jnp.ones_like(self.min_eigenvalue))
 
-    def _reach(self) -> Array:
+    def _entry_bound(self) -> Array:
         return 1 + jnp.abs(self.min_eigenvalue)

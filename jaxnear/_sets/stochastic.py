@@ -1,20 +1,23 @@
 """Sets with prescribed row or column sums."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.loop import when
-from jaxnear._core.node import static
-from jaxnear._core.numerics import divide, epsilon, largest, norm
+from jaxnear._jax.loop import when
+from jaxnear._jax.node import static
+from jaxnear._jax.numerics import divide, epsilon, few_roundings, largest
 from jaxnear._linalg.coordinates import Change, Scaling
+from jaxnear._linalg.pattern import Shape
 from jaxnear._linalg.polyhedron import Polyhedron
 from jaxnear._linalg.simplex import Slice
 from jaxnear._linalg.svd import rank_tolerance
-from jaxnear._sets.base import Constraint, Projector, parameter
+from jaxnear._sets import forms
+from jaxnear._sets.base import Constraint
+from jaxnear._sets.block import parameter
 from jaxnear._sets.entries import orthant
+from jaxnear._sets.prox import Map, Prox, Rho
 
 
 class Simplices(Constraint):
@@ -24,6 +27,8 @@ class Simplices(Constraint):
     total: Array = parameter(real=True, length=True)
     lower: Array = parameter(real=True, length=True)
     upper: Any = parameter(default=None, real=True, length=True, optional=True)
+
+    _sets_scale = True
 
     @classmethod
     def unit(cls, axis: int, like: Array) -> "Simplices":
@@ -36,16 +41,14 @@ class Simplices(Constraint):
     def _turn(self, M: Any) -> Any:
         return M if M is None or self.axis == 1 else M.T
 
-    def _rows(self, coordinates: Scaling) -> Slice:
+    def _prox(self, coordinates: Scaling) -> "_SimplexProx":
         lower, upper = (None if b is None else coordinates.to_y(b) for b in (self.lower, self.upper))
-        return Slice(self.total, *map(self._turn, (lower, upper, coordinates.factor)))
+        return _SimplexProx(
+            Slice(self.total, *map(self._turn, (lower, upper, coordinates.factor))), self._turn
+        )
 
-    def _projector(self, coordinates: Scaling) -> Projector:
-        rows = self._rows(coordinates)
-        return lambda Y: self._turn(rows.project(self._turn(Y))[0])
-
-    def _local_model(self, coordinates: Scaling, like: Array) -> "_FaceModel":
-        return _FaceModel(self._rows(coordinates), self._turn)
+    def _projector(self, coordinates: Scaling) -> Map:
+        return self._prox(coordinates).project
 
     def _separates(self, axis: int) -> bool:
         return axis == self.axis
@@ -69,50 +72,49 @@ class Simplices(Constraint):
         def sums(bound: Array) -> Array:
             return jnp.sum(jnp.broadcast_to(bound, like.shape), axis=self.axis)
 
-        slack = (4 + like.shape[self.axis] ** 0.5) * epsilon(like) * self.total
+        slack = (few_roundings(like) + like.shape[self.axis] ** 0.5 * epsilon(like)) * self.total
         empty = jnp.any(sums(self.lower) > self.total + slack)
         return empty if self.upper is None else empty | jnp.any(sums(self.upper) < self.total - slack)
 
 
-class _FaceModel(NamedTuple):
+class _SimplexProx(Prox):
     """The projection onto `Simplices`, expanded as which entries are at their bounds."""
 
-    rows: Slice
-    turn: Callable[[Array], Array]
+    is_costly = True
 
-    def expand(self, Z: Array) -> tuple[Array, Array]:
+    def __init__(self, rows: Slice, turn: Map) -> None:
+        super().__init__(lambda rho: self.project, is_piecewise_linear=True)
+        self.rows, self.turn = rows, turn
+
+    def project(self, Z: Array) -> Array:
+        return self.turn(self.rows.project(self.turn(Z))[0])
+
+    def expand(self, Z: Array, rho: Rho) -> tuple[Array, Array]:
         X, side = self.rows.search(self.turn(Z))
         return self.turn(X), side
 
-    def near(self, expansion: Array) -> Projector:
+    def near(self, expansion: Array, rho: Rho) -> Map:
         project = self.rows.face(expansion, jnp.result_type(self.rows.total))
         return lambda Z: self.turn(project(self.turn(Z)))
 
-    def stretched(self, expansion: Array, factor: Array) -> Array:
-        return expansion
 
-
-class Margins(Constraint):
+class RowColumnSums(Constraint):
     """The affine set of square matrices whose rows and columns all sum to `total`."""
 
     total: Array = parameter(real=True, length=True)
+
+    _sets_scale = True
 
     @property
     def _changes(self) -> Change:
         return Change.DIAGONALS
 
-    def normals(self, coordinates: Scaling, n: int) -> tuple[Array, Array]:
-        """Return unit vectors u and v. A change E of Y keeps the sums if uᵀE = 0 and E v = 0."""
-        left, right = self._factors(coordinates, n)
-        return left / norm(left), right / norm(right)
+    def _form(self, shape: Shape) -> forms.Sums:
+        return forms.Sums(self.total)
 
-    def _factors(self, coordinates: Scaling, n: int) -> tuple[Array, Array]:
-        ones, left, right = jnp.ones(n, self.total.dtype), coordinates.left, coordinates.right
-        return ones if left is None else left, ones if right is None else right
-
-    def _projector(self, coordinates: Scaling) -> Projector:
+    def _projector(self, coordinates: Scaling) -> Map:
         def project(Y: Array) -> Array:
-            left, right = self._factors(coordinates, len(Y))
+            left, right = coordinates.diagonals(jnp.ones(len(Y), self.total.dtype))
             Y -= jnp.outer(Y @ right - self.total / left, right / (right @ right))
             return Y - jnp.outer(left / (left @ left), left @ Y - self.total / right)
 
@@ -137,7 +139,7 @@ class Margins(Constraint):
         for axis in (1, 0):
             X = X / jnp.maximum(jnp.sum(X, axis, keepdims=True) / self.total, 1)
         rows, columns = (jnp.maximum(self.total - jnp.sum(X, axis), 0) for axis in (1, 0))
-        needed = jnp.maximum(jnp.max(rows), jnp.max(columns)) > 4 * epsilon(X) * self.total
+        needed = jnp.maximum(jnp.max(rows), jnp.max(columns)) > few_roundings(X) * self.total
         mass = jnp.maximum(jnp.sum(rows), jnp.sum(columns))
         return X + jnp.where(needed, jnp.outer(rows, divide(columns, mass)), 0)
 
@@ -161,7 +163,7 @@ class Stochastic(Constraint):
     def _pieces(self, like: Array) -> tuple[Constraint, ...]:
         return Simplices.unit(self.axis, like), orthant(like)
 
-    def _reach(self) -> float:
+    def _entry_bound(self) -> float:
         return 1.0
 
 
@@ -180,5 +182,5 @@ class DoublyStochastic(Constraint):
     def _pieces(self, like: Array) -> tuple[Constraint, ...]:
         return Simplices.unit(0, like), Simplices.unit(1, like), orthant(like)
 
-    def _reach(self) -> float:
+    def _entry_bound(self) -> float:
         return 1.0

@@ -1,6 +1,6 @@
-"""Turning an imbalance in the optimality conditions into an error.
+"""Turning a dual residual into an error.
 
-With L the map from X to the weighted fit, the imbalance is e = Lᴴ r + ridge·X + normal, for the misfit r.
+With L the map from X to the weighted fit and r the misfit, the dual residual is e = Lᴴ r + ridge·X + normal.
 A small e allows an error of κ²·e, so it proves little. The verifier looks for a step E that leaves of e no
 more than rounding B and C would cause. Then X − E minimises f for data that differ by rounding, and X does
 for an A that also differs by L E. It is the step of refinement whose size LAPACK's expert drivers report.
@@ -20,44 +20,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._core.loop import batch_any, when, while_loop
-from jaxnear._core.mesh import alike, covary
-from jaxnear._core.numerics import divide, epsilon, positive, select, square, total
+from jaxnear._jax.loop import batch_any, when, while_loop
+from jaxnear._jax.mesh import alike, covary
+from jaxnear._jax.numerics import divide, epsilon, positive, ratio, select, square, total
 from jaxnear._linalg.coordinates import Coordinates
 from jaxnear._problem import Problem
-from jaxnear._sets.base import Constraint, Projector
+from jaxnear._sets.block import Block
+from jaxnear._sets.prox import Map
+from jaxnear._verifier.certificates import Preconditioner
 from jaxnear._verifier.scales import Scales
 
-BACKWARD_ERROR = 12  # a change in A of this many ε is what a stable method leaves
-RESOLUTION = 16  # a singular value of the whole map is taken as real if it is this many ε of the largest
 _MISSING_SHARE = 1e-2  # of the lightest curvature: see `_curvatures`
 _SPREAD = 16  # times the typical rounding error: what the longest of many sums may reach
+_PER_EIGENVECTOR = 4  # times √n: what a decomposition of X adds to that
+_DAMPED = 0.25  # of the curvature at which rounding alone asks for the longest step allowed
 _ASTRAY, _STUCK = 1e4, 1e-4  # the growth and the change of e at which a search is given up
 _MOST_STEPS = 40  # of conjugate gradients. Beyond that, going on with the method is the cheaper proof
-_MOST_FACE_STEPS = 300  # of the search with springs, which is the last resort and is poorly preconditioned
-
-
-class Preconditioner(NamedTuple):
-    """A method's approximate inverse of f's Hessian H.
-
-    `apply(e, damping)` may add `damping` times H's diagonal to H. If `lower_bound` is positive, the method
-    dropped no direction, and H is at least that multiple of the undamped approximation. `support` is an
-    affine set around the feasible one, to which the inverse is confined. `shifted` is like `apply`, but drops
-    no direction. A method offers it if it has no other means left when the verifier is not satisfied.
-
-    A *faint* direction is weak in both B and C. Rounding either of them does not blur it, so it decides X,
-    but its share of the gradient is lost in the rounding of the rest.
-    """
-
-    apply: Callable[[Array, Array], Array]
-    lower_bound: Array | float = 0.0
-    support: Constraint | None = None
-    shifted: Callable[[Array, Array], Array] | None = None
-    has_faint_directions: Array | bool = False
-
-    def is_definite(self, like: Array) -> Array:
-        """Return whether every direction curves enough to be told from rounding."""
-        return jnp.asarray(self.lower_bound) > (RESOLUTION * epsilon(like)) ** 2
+_MOST_FACE_STEPS = 300  # of the search on the faces, which is the last resort and is poorly preconditioned
 
 
 class Error(NamedTuple):
@@ -67,7 +46,7 @@ class Error(NamedTuple):
     fit: Array  # that step's effect on the residual
     backward: Array  # the change in A that has the same effect
     weighted: Array  # that effect times the weights again, as it enters a gradient in A
-    excess: Array  # the imbalance that this leaves unexplained, in units of what rounding explains
+    excess: Array  # what this leaves of e, in units of what rounding explains
 
 
 class Correction(NamedTuple):
@@ -75,22 +54,22 @@ class Correction(NamedTuple):
     misfit: Array  # at X − step
     errors: tuple[Error, Error]  # a bound from the condition number, and what the step shows
 
-    def doubt(self, judge: Callable[[Error], Array]) -> Array:
+    def error_ratio(self, judge: Callable[[Error], Array]) -> Array:
         """Return the error over its limit, by whichever account is kinder."""
         return jnp.minimum(*(jnp.maximum(judge(error), error.excess) for error in self.errors))
 
 
-class Spring(NamedTuple):
+class AugmentedTerm(NamedTuple):
     """A set's term dist²(Z − E) / (2·length) in the augmented Lagrangian, for a step E in `coordinates`."""
 
-    project: Projector
+    project: Map
     coordinates: Coordinates
     Z: Array
     length: Array
 
     def normal(self, step: Array) -> Array:
         Z = self.Z - self.coordinates.to_y(step)
-        return self.coordinates.push(Z - self.project(Z)) / self.length
+        return self.coordinates.gradient_to_x(Z - self.project(Z)) / self.length
 
 
 class _Search(NamedTuple):
@@ -104,7 +83,7 @@ class _Search(NamedTuple):
     steps: Array
 
 
-class Imbalance(NamedTuple):
+class DualResidual(NamedTuple):
     """e at one point, and its yardsticks."""
 
     scales: Scales
@@ -120,10 +99,10 @@ class Imbalance(NamedTuple):
     @classmethod
     def at(
         cls, scales: Scales, preconditioner: Preconditioner, X: Array, misfit: Array, normals: list[Array]
-    ) -> "Imbalance":
-        """`normals` are all the terms of e besides f's gradient, except the one across the support."""
+    ) -> "DualResidual":
+        """`normals` are all the terms of e besides f's gradient, except the one across the hull."""
         problem, eps = scales.problem, epsilon(X)
-        gradient, restrict = problem.gradient(X, misfit), _restriction(scales, preconditioner.support)
+        gradient, restrict = problem.gradient(X, misfit), _restriction(scales, preconditioner.hull)
         terms = [scales.spread_to_gradient(misfit), gradient, *normals]
         if problem.ridge is not None:
             terms.append(problem.ridge * X)
@@ -140,7 +119,9 @@ class Imbalance(NamedTuple):
         """Return the e that rounding explains. Sums over the data and eigenvectors err more as √n grows."""
         m, n = self.scales.problem.A.shape
         terms = {0: m, 1: n, None: max(m, n)}[self.scales.problem.coupled_axis]
-        return (_SPREAD + math.sqrt(terms) / 2 + 4 * math.sqrt(min(self.X.shape))) * self.rounding
+        return (
+            _SPREAD + math.sqrt(terms) / 2 + _PER_EIGENVECTOR * math.sqrt(min(self.X.shape))
+        ) * self.rounding
 
     def correct(
         self,
@@ -196,9 +177,9 @@ class Imbalance(NamedTuple):
         self,
         found: Correction,
         actual: Array,
-        springs: list[Spring],
+        terms: list[AugmentedTerm],
         needed: Array,
-        force: Array | float = 0.0,
+        linear_term: Array | float = 0.0,
     ) -> Correction:
         """Replace what was `found` for the parts in need, by a search whose normals follow the step."""
         scales, shifted = self.scales, self.preconditioner.shifted
@@ -206,13 +187,11 @@ class Imbalance(NamedTuple):
             return found
 
         def search() -> Correction:
-            stiffness = total(
-                scales.norm(spring.coordinates.to_y(self.X)) ** 2 / spring.length for spring in springs
-            )
+            stiffness = total(scales.norm(term.coordinates.to_y(self.X)) ** 2 / term.length for term in terms)
             damping = positive(divide(stiffness, scales.norm(self.X * scales.gains) ** 2))
 
             def normal(step: Array) -> Array:
-                return total(spring.normal(step) for spring in springs) - force
+                return total(term.normal(step) for term in terms) - linear_term
 
             step, misfit, left = self._search(lambda e: shifted(e, damping), normal, needed, _MOST_FACE_STEPS)
             errors = found.errors[0], self._measure(actual, step, misfit, left)
@@ -233,9 +212,9 @@ class Imbalance(NamedTuple):
         Jacobi's step supplies them.
         """
         gains, method = self.scales.gains, self.preconditioner
-        damping = divide(self.allowance(), limit * self.scales.norm(self.X * gains)) / 4
+        damping = _DAMPED * divide(self.allowance(), limit * self.scales.norm(self.X * gains))
         is_graded = jnp.min(gains) < epsilon(self.X) ** 0.5 * jnp.max(gains)
-        jacobi = is_graded & ~method.is_definite(self.X) & (method.support is None)
+        jacobi = is_graded & ~method.is_definite(self.X) & (method.hull is None)
         return lambda e: method.apply(e, damping) + jnp.where(jacobi, e / gains / gains, 0)
 
     def _search(
@@ -244,7 +223,7 @@ class Imbalance(NamedTuple):
         """Run conjugate gradients until only rounding is left of e. `normal` gives its terms after a step."""
         scales, problem, allowance = self.scales, self.scales.problem, self.allowance()
 
-        def imbalance(step: Array, misfit: Array) -> tuple[Array, Array]:
+        def remainder(step: Array, misfit: Array) -> tuple[Array, Array]:
             e = self.restrict(problem.gradient(self.X - step, misfit) + normal(step))
             return e, ratio(self.size(e), allowance)
 
@@ -256,7 +235,7 @@ class Imbalance(NamedTuple):
             curvature = scales.residual(image, direction) ** 2 - scales.inner(direction, reaction)
             length = jnp.where(state.active, divide(scales.inner(state.e, direction), curvature), 0)
             step, misfit = state.step + length * direction, state.misfit - length * image
-            (e, excess), least = imbalance(step, misfit), state.best[1]
+            (e, excess), least = remainder(step, misfit), state.best[1]
             best = select(excess < least, (step, excess), state.best)
             # What the preconditioner cannot see stays as it is, and rounding then sends the search astray.
             lost = (slope <= 0) | (excess > _ASTRAY * least) | (jnp.abs(excess - least) < _STUCK * least)
@@ -283,16 +262,10 @@ def _curvatures(problem: Problem) -> Array:
     return jnp.where(curvatures > 0, curvatures, _MISSING_SHARE * lightest)
 
 
-def ratio(error: Array, limit: Array | float) -> Array:
-    """Return error / limit, which is 0 for no error and infinite for an unknown one."""
-    quotient = jnp.where(error == 0, 0, error / limit)
-    return jnp.where(jnp.isnan(quotient), jnp.inf, quotient)
-
-
-def _restriction(scales: Scales, support: Constraint | None) -> Callable[[Array], Array]:
-    """Return the map that removes from a gradient what the support's own normals can balance."""
-    if support is None:
+def _restriction(scales: Scales, hull: Block | None) -> Callable[[Array], Array]:
+    """Return the map that removes from a gradient what the hull's own normals can balance."""
+    if hull is None:
         return lambda e: e
-    coordinates = scales.coordinates(support._changes)
-    along = support._linearised(coordinates, covary(scales.problem.zeros(), scales.problem))
-    return lambda e: coordinates.to_y(along(covary(coordinates.pull(e), scales.problem)))
+    coordinates = scales.coordinates(hull._changes)
+    along = hull._derivative(coordinates, covary(scales.problem.zeros(), scales.problem))
+    return lambda e: coordinates.to_y(along(covary(coordinates.gradient_to_y(e), scales.problem)))

@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.numerics import divide, epsilon, norm
+from jaxnear._jax.numerics import divide, epsilon, norm
 from jaxnear._linalg.coordinates import Scaling
-from jaxnear._sets.base import Constraint
-from jaxnear._verifier.correction import Spring
+from jaxnear._sets.block import Block
+from jaxnear._verifier.correction import AugmentedTerm
 from jaxnear._verifier.scales import Scales
-from jaxnear._verifier.tangent import derivative_limit
+from jaxnear._verifier.tolerances import derivative_limit
 
 _PROJECTION_ERROR = 2  # in ε of its argument
 _SAFETY = 10  # an error may be concentrated in a few entries
 
 
-class Support(NamedTuple):
+class Hyperplane(NamedTuple):
     """A supporting hyperplane of a set: a point of it near X, and a true outward normal there."""
 
     point: Array
@@ -26,40 +26,40 @@ class Support(NamedTuple):
     stiffness: Array | float  # that a strongly convex set adds to f's curvature
 
     @classmethod
-    def near(cls, scales: Scales, block: Constraint, X: Array, claimed: Array) -> Self:
+    def near(cls, scales: Scales, block: Block, X: Array, claimed: Array) -> Self:
         if (polyhedron := scales.problem.polyhedron) is not None:
             return cls(X, polyhedron.nearest_normal(X, claimed, scales.gains), 0.0, 0.0)
         coordinates, Z, length = _outward(scales, block, X, claimed)
-        projection, is_active = block._projector(coordinates)(Z), scales.norm(claimed) > 0
+        projection, is_active = block._prox(coordinates).at(1 / length)(Z), scales.norm(claimed) > 0
         point = coordinates.to_x(projection)
-        normal = jnp.where(is_active, coordinates.push(Z - projection) / length, 0)
+        normal = jnp.where(is_active, coordinates.gradient_to_x(Z - projection) / length, 0)
         rounding = _PROJECTION_ERROR * epsilon(X) * scales.norm(projection) ** 2 / length * is_active
         bend = block._bend()
         slack = jnp.abs(scales.inner(normal, point - X)) + rounding
         return cls(point, normal, slack, 0.0 if bend is None else bend * norm(normal))
 
 
-def spring(scales: Scales, block: Constraint, normal: Array, X: Array) -> Spring:
+def augmented_term(scales: Scales, block: Block, normal: Array, X: Array) -> AugmentedTerm:
     coordinates, Z, length = _outward(scales, block, X, normal)
-    return Spring(block._projector(coordinates), coordinates, Z, length)
+    return AugmentedTerm(block._prox(coordinates).at(1 / length), coordinates, Z, length)
 
 
-def second_difference(scales: Scales, block: Constraint, normal: Array, X: Array, error: Array) -> Array:
+def second_difference(scales: Scales, block: Block, normal: Array, X: Array, error: Array) -> Array:
     """Return that of the projection across X's relative error. It is negligible on one smooth face."""
-    coordinates, Z, _ = _outward(scales, block, X, normal)
+    coordinates, Z, length = _outward(scales, block, X, normal)
     probe = jnp.sin(1 + jnp.arange(Z.size, dtype=error.dtype) * (Z.size + 0.5) ** 0.5).reshape(Z.shape)
     width = _SAFETY * error + epsilon(X) / derivative_limit(X)
     probe *= width * divide(scales.norm(Z), scales.norm(probe))
-    below, at, above = jax.vmap(block._projector(coordinates))(jnp.stack([Z - probe, Z, Z + probe]))
+    below, at, above = jax.vmap(block._prox(coordinates).at(1 / length))(jnp.stack([Z - probe, Z, Z + probe]))
     return divide(norm(below - 2 * at + above), norm(probe))
 
 
-def _outward(scales: Scales, block: Constraint, X: Array, normal: Array) -> tuple[Scaling, Array, Array]:
+def _outward(scales: Scales, block: Block, X: Array, normal: Array) -> tuple[Scaling, Array, Array]:
     """Return coordinates, X + length·normal in them, and the length at which neither swamps the other."""
     coordinates = scales.coordinates(block._changes)
-    Y, N = coordinates.to_y(X), coordinates.pull(normal)
+    Y, N = coordinates.to_y(X), coordinates.gradient_to_y(normal)
     # A normal far below what f's curvature makes of X is mostly rounding, and must not be blown up.
-    least = epsilon(X) ** 0.5 * scales.norm(coordinates.pull(X * scales.gains) * scales.gains)
+    least = epsilon(X) ** 0.5 * scales.norm(coordinates.gradient_to_y(X * scales.gains) * scales.gains)
     if block._bend() is not None:  # unless it is exactly zero inside the set, as for a ball
         least *= 0
     length = divide(scales.norm(Y), jnp.maximum(scales.norm(N), least))

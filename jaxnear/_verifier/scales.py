@@ -5,19 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.numerics import square
+from jaxnear._compat.kernels import sums_along
+from jaxnear._jax.numerics import square
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.products import Pair, safe_column_norms, sandwich, transposed
 from jaxnear._problem import Problem
 
-_LONG_SUM = 2**14  # entries. Beyond that, XLA on CPU sums columns several times faster by a product
-
 
 class Scales(NamedTuple):
-    """A *part* is a column or a row of X that is a problem of its own, or else all of X.
-
-    Sums and norms are taken over each part, so that a large one cannot hide a small one.
-    """
+    """Sums and norms are taken over each part, so that a large one cannot hide a small one."""
 
     problem: Problem
     lengths: Pair  # of the columns of B and the rows of C
@@ -44,9 +40,7 @@ class Scales(NamedTuple):
         return p if axis == 1 else 1, q if axis == 0 else 1
 
     def sum(self, x: Array) -> Array:
-        if self.problem.coupled_axis == 0 and x.size > _LONG_SUM:
-            return jnp.ones((1, len(x)), x.dtype) @ x
-        return jnp.sum(x, axis=self.problem.coupled_axis, keepdims=True)
+        return sums_along(x, self.problem.coupled_axis)
 
     def inner(self, x: Array, y: Array) -> Array:
         return self.sum((x.conj() * y).real)

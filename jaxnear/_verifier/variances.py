@@ -7,11 +7,10 @@ turns on the signs and ratios of all eigenvalues, however small.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._core.numerics import epsilon, norm, square
+from jaxnear._jax.numerics import epsilon, norm, square
 from jaxnear._linalg.coordinates import Change
 from jaxnear._linalg.products import diagonal
 from jaxnear._problem import Problem
-from jaxnear._sets.semidefinite import Cone, Diagonal
 from jaxnear._verifier.scales import Scales
 
 _VISIBLE = 100  # in ε‖A‖: the eigenvalues of such a variable are known to a few percent
@@ -20,8 +19,8 @@ _WILDEST = 3  # a matrix with a larger "correlation" is no covariance, and its d
 
 def hides_variances(problem: Problem) -> Array:
     """Return whether A is a covariance to be made semidefinite, with a variance that the dtype cannot see."""
-    kinds = {type(block) for block in problem.blocks}
-    if problem.sides or Cone not in kinds or Diagonal in kinds:
+    in_cone = any(block._hermitian for block in problem.blocks)
+    if problem.sides or not in_cone or any(block._sets_scale for block in problem.blocks):
         return jnp.asarray(False)
     A = Scales.of(problem).coordinates(Change.TWIN_DIAGONALS).to_y(problem.A)
     variances = diagonal(A).real

@@ -1,4 +1,4 @@
-"""What makes the splitting quick or more accurate: local models, sketches and refinement."""
+"""What makes the splitting quick or more accurate: linearised rounds, sketches and residual replacement."""
 
 import jax
 import jax.numpy as jnp
@@ -9,29 +9,9 @@ from numpy.linalg import norm
 import jaxnear as jn
 from benchmarks.families import ITERATIVE, instance
 from jaxnear._linalg import lapack
-from jaxnear._linalg.coordinates import Scaling
-from jaxnear._methods.anderson import sketch
-from jaxnear._sets.semidefinite import Cone
-from jaxnear._sets.stochastic import Simplices
+from jaxnear._methods.splitting.douglas_rachford.anderson import sketch
 from tests.catalogue import Draw
 from tests.oracle import objective, optimum
-
-
-@pytest.mark.parametrize("kind", ["cone", "complex cone", "simplices", "capped simplices"])
-def test_a_model_agrees_with_its_projection_to_first_order(kind):
-    draw, scale = Draw(0, complex="complex" in kind), jnp.linspace(1, 2, 10)
-    Z, E = jnp.asarray(draw(10, 10)) / 4, draw(10, 10)
-    block = Cone(jnp.asarray(0.1)) if "cone" in kind else Simplices.unit(0, Z)
-    if "capped" in kind:
-        block = block._replace(upper=jnp.full((1, 1), 0.3))
-    project, model = block._projector(Scaling(scale, scale)), block._local_model(Scaling(scale, scale), Z)
-    foot, expansion = model.expand(Z)
-    np.testing.assert_allclose(foot, project(Z), atol=1e-14)
-    for factor in (1.0, 5.0):
-        moved = foot + factor * (Z - foot) + 1e-6 * E
-        np.testing.assert_allclose(
-            model.near(model.stretched(expansion, factor))(moved), project(moved), atol=1e-9
-        )
 
 
 @pytest.mark.parametrize("name", ["PSD", "Correlation"])
@@ -81,7 +61,7 @@ def test_a_tight_solve_is_as_accurate_as_rounding_allows(name):
 @pytest.mark.parametrize(
     ("name", "given"), [("PSD", "B"), ("PSD", "BC"), ("Nonnegative", "C"), ("DoublyStochastic", "BC")]
 )
-def test_refinement_keeps_the_ridge(name, given):
+def test_residual_replacement_keeps_the_ridge(name, given):
     A, B, C, _ = instance(name, "square", 6, 0)
     sides = {key: M for key, M in {"B": B, "C": C}.items() if key in given}
     default, tight = (

@@ -1,5 +1,6 @@
 """The direct methods for subspaces, against a dense Kronecker solve on hard data."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.linalg
@@ -87,21 +88,33 @@ def test_small_singular_values_cost_a_symmetric_fit_no_accuracy(small):
         assert np.linalg.norm(fit - X) <= 1e-14 / min(small) * np.linalg.norm(X)
 
 
-@pytest.mark.parametrize("constraint", [jn.Symmetric(), jn.SkewSymmetric(), jn.PSD()], ids=repr)
-def test_a_null_direction_is_never_taken_for_a_weak_one(constraint):
+def with_null_directions():
     """LAPACK's singular vectors can be 50ε out, which showed in one such problem in twenty."""
     draw, n = Draw(0), 8
     U, V, W, Z = (np.linalg.qr(draw(200, n, n))[0] for _ in range(4))
     values = np.geomspace(1, 0.1, n)
-    A, B, C = draw(200, n, n), (U * values) @ V, (W * np.where(np.arange(n) < 6, values, 0)) @ Z
+    return draw(200, n, n), (U * values) @ V, (W * np.where(np.arange(n) < 6, values, 0)) @ Z, W
+
+
+@pytest.mark.parametrize("constraint", [jn.Symmetric(), jn.SkewSymmetric()], ids=repr)
+def test_a_null_direction_is_never_taken_for_a_weak_one(constraint):
+    (A, B, C, _), n = with_null_directions(), 8
     solution = jn.solve(A, constraint, B=B, C=C)
-    if isinstance(constraint, jn.PSD):  # there is no minimiser, but the transposed problem has its infimum
-        wanted = jn.solve(A.mT, constraint, B=C.mT, C=B.mT).residual
-    else:
-        basis = np.eye(n * n).reshape(-1, n, n)
-        basis = basis + basis.mT * (1 if isinstance(constraint, jn.Symmetric) else -1)
-        images = (B[:, None] @ basis @ C[:, None]).reshape(200, n * n, n * n).mT
-        targets = A.reshape(200, n * n, 1)
-        wanted = np.linalg.norm(images @ np.linalg.pinv(images, 1e-10) @ targets - targets, axis=(1, 2))
-        assert solution.converged.all()
+    basis = np.eye(n * n).reshape(-1, n, n)
+    basis = basis + basis.mT * (1 if isinstance(constraint, jn.Symmetric) else -1)
+    images = (B[:, None] @ basis @ C[:, None]).reshape(200, n * n, n * n).mT
+    targets = A.reshape(200, n * n, 1)
+    wanted = np.linalg.norm(images @ np.linalg.pinv(images, 1e-10) @ targets - targets, axis=(1, 2))
+    assert solution.converged.all()
     np.testing.assert_allclose(solution.residual, wanted, rtol=1e-5)
+
+
+def test_a_null_direction_does_not_spoil_a_semidefinite_infimum():
+    """With C = W Σ Z, a PSD X can come arbitrarily near any X W whose leading block in W's basis is PSD."""
+    A, B, C, W = with_null_directions()
+    wanted = []
+    for a, b, c, w in zip(A, B, C, W, strict=True):
+        core, rest = cp.Variable((6, 6), PSD=True), cp.Variable((2, 6))
+        fit = (b @ w) @ cp.vstack([core, rest]) @ (w.T @ c)[:6]
+        wanted.append(cp.Problem(cp.Minimize(cp.sum_squares(a - fit))).solve(cp.CLARABEL) ** 0.5)
+    np.testing.assert_allclose(jn.solve(A, jn.PSD(), B=B, C=C).residual, wanted, rtol=1e-5)

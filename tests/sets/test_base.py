@@ -1,5 +1,6 @@
 """Constraints as Python objects and as pytrees."""
 
+import inspect
 import pickle
 
 import jax
@@ -90,3 +91,47 @@ def test_a_users_projection_is_differentiable_in_its_own_numbers(bind):
 
     built_in = jax.grad(lambda level: jn.nearest(A, jn.Box(level), **sides).sum())(0.1)
     np.testing.assert_allclose(jax.grad(mine)(0.1), built_in, rtol=1e-6)
+
+
+class Capped(jn.Constraint):
+    limit: float
+
+    def _projector(self, coordinates):
+        return lambda X: jnp.minimum(X, self.limit)
+
+
+class Signs(jn.Constraint):
+    _convex = False
+
+    def _projector(self, coordinates):
+        return lambda X: jnp.where(X < 0, -1, 1)
+
+
+def test_a_subclass_sees_x_in_the_units_that_were_given():
+    A = np.array([[100.0, 3.0, -5.0]])
+    np.testing.assert_array_equal(jn.nearest(A, Capped(1)), [[1, 1, -5]])
+    X, slopes = jax.jvp(lambda limit: jn.nearest(A, Capped(limit), B=[[4.0]]), (1.0,), (1.0,))
+    np.testing.assert_allclose([X[0], slopes[0]], [[1, 0.75, -1.25], [1, 0, 0]], atol=1e-8)
+
+
+def test_a_subclass_that_is_not_convex_is_projected_onto_or_refused():
+    np.testing.assert_array_equal(jn.nearest([[100.0, -3.0]], Signs()), [[1, -1]])
+    with pytest.raises(ValueError, match=r"not convex.*Projection"):
+        jn.solve(np.eye(2), Signs(), B=np.eye(2))
+
+
+def test_a_subclass_without_a_projection_is_pointed_to_the_public_way():
+    with pytest.raises(TypeError, match=r"jn.Projection\(fn\)"):
+        jn.solve(np.eye(2), type("Blank", (jn.Constraint,), {})())
+
+
+@pytest.mark.parametrize("name", jn.__all__)
+def test_a_public_name_shows_its_source_and_is_pickled_by_that_name(name):
+    item = getattr(jn, name)
+    assert f" {name}(" in inspect.getsource(item)
+    stored = jn.Status.MAX_STEPS if item is jn.Status else item
+    assert pickle.loads(pickle.dumps(stored)) is stored and b"jaxnear._" not in pickle.dumps(stored)
+
+
+def test_a_subclass_can_be_pickled():
+    assert pickle.loads(pickle.dumps(Capped(2.0))).limit == 2

@@ -22,7 +22,7 @@ def test_matches_cvxpy_at_every_rank(name, shape):
 
 @pytest.mark.parametrize("name", CONVEX)
 def test_matches_cvxpy_with_a_side_left_out(name):
-    for given in ("", "BC"[CONVEX.index(name) % 2]):
+    for given in ("", SETS[name].one_side):
         for seed, ranks in enumerate(RANKS[:4]):
             A, constraint, sides = problem(name, seed, sides=given, ranks=ranks)
             assert_optimal(A, constraint, **sides)
@@ -37,14 +37,12 @@ def test_published_iteration_matches_cvxpy(name):
 
 @pytest.mark.parametrize("name", CONVEX)
 def test_weights_and_ridge_match_cvxpy(name):
-    """The rows take turns at which sides are given, and whether there is a ridge."""
-    turn = CONVEX.index(name)
     for seed in range(2):
-        A, constraint, sides = problem(name, seed, sides=["BC", "B", "BC", "", "C"][turn % 5])
+        A, constraint, sides = problem(name, seed, sides=SETS[name].weighted)
         rng = np.random.default_rng(seed)
         weights = rng.uniform(0.2, 3, A.shape) * (rng.random(A.shape) > 0.15)
         assert_optimal(
-            np.where(weights > 0, A, np.nan), constraint, weights=weights, ridge=turn % 2 / 3, **sides
+            np.where(weights > 0, A, np.nan), constraint, weights=weights, ridge=SETS[name].ridge, **sides
         )
 
 
@@ -81,9 +79,7 @@ def test_is_feasible_when_the_steps_run_out(name, method):
 
 @pytest.mark.parametrize("name", SETS)
 def test_gradients_match_differences(name):
-    """Every second set that allows it is complex, which takes the real code path and more."""
-    is_complex = SETS[name].complex and list(SETS).index(name) % 2 == 1
-    assert_differentiable(*problem(name, complex=is_complex))
+    assert_differentiable(*problem(name, complex=SETS[name].complex_gradient))
 
 
 @pytest.mark.parametrize("name", ["Rank", "NormBall", "PSD", "Correlation", "Stochastic", "DoublyStochastic"])

@@ -8,10 +8,9 @@ from scipy.optimize import nnls
 
 from jaxnear._problem import Problem
 from jaxnear._sets.entries import orthant
-from jaxnear._sets.semidefinite import Cone
-from jaxnear._verifier.correction import Preconditioner
-from jaxnear._verifier.scales import Scales
-from jaxnear._verifier.verdict import Certificate, verify, verify_projection
+from jaxnear._sets.semidefinite import PSDCone
+from jaxnear._verifier.certificates import Preconditioner, Projected, Stationary
+from jaxnear._verifier.verify import verify
 
 
 @jax.jit
@@ -20,7 +19,8 @@ def is_right(A, B, X, normal, inverse):
     block = orthant(X)
     problem = Problem(A, B, None, None, None, (block,), jnp.asarray(jnp.inf))
     preconditioner = Preconditioner(lambda e, _: inverse @ e)
-    return verify(Scales.of(problem), Certificate(X, ((block, normal),)), preconditioner).is_right
+    certificate = Stationary(X, preconditioner, ((block, normal),))
+    return verify(problem, certificate, None, jnp.asarray(False)).is_right
 
 
 @pytest.fixture
@@ -53,7 +53,7 @@ def test_a_multiplier_of_the_wrong_sign_is_no_excuse(fit):
 def test_a_small_variable_cannot_hide_behind_a_large_one():
     def passes(correlation):
         X = jnp.array([[1e6, correlation * 1e-3], [correlation * 1e-3, 1e-12]])
-        problem = Problem(X, None, None, None, None, (Cone(jnp.zeros(())),), jnp.asarray(jnp.inf))
-        return verify_projection(problem, X).is_right
+        problem = Problem(X, None, None, None, None, (PSDCone(jnp.zeros(())),), jnp.asarray(jnp.inf))
+        return verify(problem, Projected(X), None, jnp.asarray(False)).is_right
 
     assert passes(0.999) and not passes(1.001)

@@ -1,0 +1,32 @@
+"""Steering XLA away from CPU kernels that are slow or fail. All were seen on JAX 0.10, and cost little."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_LONG_SUM = 2**14  # entries. Beyond that, a product sums columns several times faster than a reduction
+
+
+def unfused(M: Array) -> Array:
+    """Return a product M unchanged, in a way that keeps it apart from a sum that follows.
+
+    XLA fuses the two into a kernel that is 3 to 20 times slower, even across an optimisation barrier. A
+    selection stops it.
+    """
+    return jnp.where(jnp.isnan(M), jnp.nan, M)
+
+
+def stored_adjoint(M: Array) -> Array:
+    """Return Mᴴ as an array of its own. A transposed left factor can double a product's time."""
+    return lax.optimization_barrier(M.conj().T)
+
+
+def row_major(M: Array) -> Array:
+    """Return M unchanged. XLA would hand Cholesky's column-major layout back to an FFT, which then fails."""
+    return lax.optimization_barrier(M.ravel()).reshape(M.shape)
+
+
+def sums_along(M: Array, axis: int | None) -> Array:
+    """Sum a matrix along an axis, and keep that axis."""
+    if axis == 0 and M.size > _LONG_SUM:
+        return jnp.ones((1, len(M)), M.dtype) @ M
+    return jnp.sum(M, axis=axis, keepdims=True)

@@ -1,0 +1,68 @@
+"""What differs between releases on a device mesh, or fails there."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_VMAP_KEEPS_SHARDING = jax.__version_info__ >= (0, 10)
+
+
+def varying_axes(x: Any) -> frozenset[Any]:
+    """Return the axes of `shard_map` that x varies over. JAX 0.7 calls them `vma`."""
+    aval = jax.typeof(x)
+    return aval.mat.varying if hasattr(aval, "mat") else aval.vma
+
+
+def to_varying(x: Any, axes: tuple[Any, ...]) -> Any:
+    """JAX 0.7 has `pvary` in place of `pcast`."""
+    if hasattr(lax, "pcast"):
+        return lax.pcast(x, axes, to="varying")
+    return getattr(lax, "pvary")(x, axes)  # noqa: B009
+
+
+def is_sharded(tree: Any) -> bool:
+    """Return whether some leaf may be spread over devices. Inside `shard_map` none is."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
+    return any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
+
+
+def map_on_mesh(function: Callable[[Any], Any], argument: Any, rank: int) -> Any:
+    """Call a function that maps over `rank` leading axes of its argument's leaves.
+
+    Before JAX 0.10, `vmap` does not carry explicit sharding to the values that it broadcasts. There the
+    mesh's axes are made automatic for the call, and the results get the sharding of the batch.
+    """
+    types = [jax.typeof(x) for x in jax.tree.leaves(argument)]
+    sharded = [t.sharding for t in types if t.ndim == rank + 2 and any(t.sharding.spec[:rank])]
+    if _VMAP_KEEPS_SHARDING or not sharded:
+        return function(argument)
+    sharding = sharded[0].update(spec=jax.sharding.PartitionSpec(*sharded[0].spec[:rank]))
+    return jax.sharding.auto_axes(function, out_sharding=sharding)(argument)
+
+
+def unraveller(like: Any) -> Callable[[Array], Any]:
+    """Return the inverse of `ravel_pytree`, whose own does not transpose inside `shard_map` in JAX 0.7."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = list(itertools.accumulate(leaf.size for leaf in leaves))
+
+    def unravel(x: Array) -> Any:
+        parts = [x[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)]
+        return jax.tree.unflatten(structure, parts)
+
+    return unravel
+
+
+def shardable_qr(M: Array) -> tuple[Array, Array]:
+    """Return the thin QR factorisation. `jnp.linalg.qr` fails under explicit sharding, as of JAX 0.10."""
+    reflectors, factors = jnp.linalg.qr(M, mode="raw")
+    Q, R = lax.linalg.householder_product(reflectors.mT, factors), reflectors.mT[..., : M.shape[-1], :]
+    return Q, jnp.where(jnp.tri(M.shape[-1], dtype=bool).T, R, 0)
+
+
+def shardable_ones(shape: tuple[int, ...], like: Array) -> Array:
+    """Return weights to count entries with. JAX 0.7 mistypes a constant count in a tangent solve."""
+    return jnp.ones(shape, like.real.dtype)

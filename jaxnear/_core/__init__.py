@@ -1,1 +1,0 @@
-"""JAX plumbing that knows nothing of matrix nearness: pytrees, loops and implicit derivatives."""

@@ -1,0 +1,71 @@
+"""Reading what users pass as arrays. NumPy converts here, and computes nothing."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def as_array(name: str, value: Any) -> Any:
+    """Return a JAX or NumPy array of numbers, or refuse a value that would be misread as one."""
+    if isinstance(value, jax.Array):
+        return value
+    if isinstance(value, np.ma.MaskedArray):
+        raise TypeError(
+            f"{name} is a masked array, and its mask would be lost. Pass `{name}.filled(0)`; "
+            "to leave the masked entries of A out of the fit, add `weights=~np.ma.getmaskarray(A)`."
+        )
+    if hasattr(value, "todense"):
+        raise TypeError(f"{name} is a sparse matrix, and jaxnear is dense. Pass `{name}.todense()`.")
+    if isinstance(value, list | tuple) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
+        return jnp.asarray(jax.tree.map(lambda x: as_array(name, x), value))
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array, with rows of equal length.") from error
+    if _has_long_integers(array):
+        return array.astype(np.float64)
+    if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(
+            f"{name} must hold numbers, but is a {type(value).__name__} of dtype {array.dtype}. "
+            f"Convert it with `np.asarray({name}, dtype=float)`."
+        )
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def _has_long_integers(array: np.ndarray) -> bool:
+    """Return whether there are integers that JAX would wrap around, or that NumPy has no dtype for."""
+    if array.size == 0 or array.dtype.kind not in "iuO":
+        return False
+    if array.dtype.kind == "O":
+        numbers = all(isinstance(x, int | float) for x in array.flat)
+        return numbers and any(isinstance(x, int) and abs(x) > np.iinfo(np.int64).max for x in array.flat)
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("=")))
+    return (
+        limits.dtype.itemsize < array.itemsize and not limits.min <= array.min() <= array.max() <= limits.max
+    )
+
+
+def as_parameter(name: str, value: Any, *, real: bool = False, scalar: bool = False) -> Any:
+    """Like `as_array`, but a Python number stays one, so that it takes the precision of the data."""
+    if isinstance(value, int | float | complex):
+        value = complex(value) if isinstance(value, complex) else float(value)
+        if value != value:
+            raise ValueError(f"{name} must be a number, not NaN.")
+        is_complex = isinstance(value, complex)
+    else:
+        value = as_array(name, value)
+        if scalar and value.ndim:
+            raise ValueError(
+                f"{name} must be a scalar, but has shape {value.shape}. Use `jax.vmap` for several values."
+            )
+        is_complex = value.dtype.kind == "c"
+    if real and is_complex:
+        raise TypeError(f"{name} must be real, not complex.")
+    return value
+
+
+def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    sizes = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, needed) for size, needed in sizes)

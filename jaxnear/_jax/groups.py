@@ -1,0 +1,84 @@
+"""Work that needs much memory, done for a few instances of a batch at a time, and only for those in need.
+
+`lax.map(batch_size=...)` sees one axis, maps every instance, and is itself widened by an enclosing `vmap`.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._compat.meshes import is_sharded
+from jaxnear._jax.loop import when, while_loop
+from jaxnear._jax.mesh import covary
+from jaxnear._jax.numerics import Tree
+
+_GROUP_ENTRIES = 2**16  # the workspace of a group, which then stays in a core's cache
+
+
+def in_groups(
+    function: Callable[[Any], Tree], needed: Array, operands: Any, otherwise: Tree, workspace: int
+) -> Tree:
+    """Return `function(operands)` if `needed`, for a function that closes over no arrays.
+
+    Under any number of `vmap`s, the instances in need are gathered into groups that run one after another.
+    `workspace` is the number of entries in the function's largest array.
+    """
+    size = max(_GROUP_ENTRIES // max(workspace, 1), 1)
+    return _batched(jax.jit(function), size, 0)(*covary((needed, operands, otherwise)))
+
+
+def _batched(function: Callable[[Any], Tree], size: int, rank: int) -> Callable[..., Tree]:
+    """Return the function of arguments with `rank` leading axes, each of the batch's length or of 1."""
+    run = functools.partial(_run, function, size, rank)
+    batched = jax.custom_batching.custom_vmap(run)
+
+    @batched.def_vmap
+    def _(length: int, flags: Any, *arguments: Any) -> Any:
+        if is_sharded(arguments):  # gathering would move instances between devices
+            result = jax.vmap(run, jax.tree.map(lambda flag: 0 if flag else None, tuple(flags)))(*arguments)
+        else:
+            needed, operands, otherwise = jax.tree.map(
+                lambda flag, x: x if flag else x[None], tuple(flags), arguments
+            )
+            needed, otherwise = jax.tree.map(
+                lambda x: jnp.broadcast_to(x, (length, *x.shape[1:])), (needed, otherwise)
+            )
+            result = _batched(function, size, rank + 1)(needed, operands, otherwise)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return batched
+
+
+def _run(
+    function: Callable[[Any], Tree], size: int, rank: int, needed: Array, operands: Any, otherwise: Tree
+) -> Tree:
+    batch, count = needed.shape, needed.size
+    if rank == 0:
+        return when(needed, lambda: function(operands), otherwise)
+    if count == 0:
+        return otherwise
+    (queue,), waiting = jnp.nonzero(needed.ravel(), size=count), jnp.sum(needed, dtype=jnp.int32)
+    axes = jax.tree.map(lambda x: 0 if x.shape[:rank] != (1,) * rank or count == 1 else None, operands)
+
+    def pick(x: Array, instances: Array) -> Array:
+        if x.shape[:rank] == (1,) * rank and count > 1:
+            return x.reshape(x.shape[rank:])
+        places = jnp.arange(math.prod(x.shape[:rank]), dtype=jnp.int32).reshape(x.shape[:rank])
+        return x.reshape(places.size, *x.shape[rank:])[jnp.broadcast_to(places, batch).ravel()[instances]]
+
+    def serve(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        served, results = state
+        # The last group is filled up with copies of its last instance.
+        instances = queue[jnp.minimum(served + jnp.arange(min(size, count), dtype=jnp.int32), waiting - 1)]
+        group = jax.tree.map(lambda x: pick(x, instances), operands)
+        found = jax.vmap(function, (axes,), axis_size=len(instances))(group)
+        return served + size, jax.tree.map(lambda x, part: x.at[instances].set(part), results, found)
+
+    flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[rank:]), otherwise)
+    _, flat = while_loop(lambda state: state[0] < waiting, serve, (jnp.zeros_like(waiting), flat))
+    return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), flat)

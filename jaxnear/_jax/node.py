@@ -1,0 +1,49 @@
+"""Immutable records that are pytrees."""
+
+import dataclasses
+from typing import Any, Self, dataclass_transform
+
+import jax
+
+from jaxnear._jax.pickling import PubliclyPickled
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that is part of the program and not of its data."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Node(metaclass=PubliclyPickled):
+    """Base of frozen dataclasses whose fields are pytree children unless declared `static`.
+
+    `jax.tree_util.register_dataclass` would rebuild a node through its constructor, and so run a
+    constraint's checks on tracers, tangents and the placeholders of `vmap`.
+    """
+
+    def __init_subclass__(cls) -> None:
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))  # type: ignore[arg-type]
+        fixed = tuple(field.name for field in fields if field.metadata.get("static"))
+        data = tuple(field.name for field in fields if field.name not in fixed)
+        keys = tuple(map(jax.tree_util.GetAttrKey, data))
+
+        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(node)
+            return [values[name] for name in data], tuple([values[name] for name in fixed])
+
+        def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            children, settings = flatten(node)
+            return list(zip(keys, children, strict=True)), settings
+
+        def unflatten(settings: tuple[Any, ...], children: Any) -> Node:
+            node = object.__new__(cls)
+            vars(node).update(zip(fixed + data, (*settings, *children), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed, without the constructor's checks."""
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node

@@ -1,0 +1,1 @@
+"""The exact method for bounds, fixed entries and sums along one axis."""

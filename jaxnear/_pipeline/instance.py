@@ -1,0 +1,62 @@
+"""The steps of one solve, and the report on it."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnear._jax.implicit import flagged, is_differentiated, nan_unless, with_value
+from jaxnear._jax.loop import Callback, Limits
+from jaxnear._jax.mesh import alike
+from jaxnear._jax.numerics import real_dtype
+from jaxnear._linalg.pattern import Shape
+from jaxnear._methods.interface import Request
+from jaxnear._pipeline.read import DEFAULT_TOLERANCE, Arguments, dtypes
+from jaxnear._pipeline.scale import Units, clean_arguments, normalise, warm_start
+from jaxnear._pipeline.solve import Answer, solve_and_verify
+from jaxnear._solution import Solution, Status
+from jaxnear._verifier.variances import hides_variances
+
+
+def solve_instance(arguments: Arguments, shape: Shape, method: str, callback: Callback | None) -> Solution:
+    result, dtype = dtypes(arguments)
+    cleaned, valid = clean_arguments(arguments, dtype)
+    problem, units, empty = normalise(cleaned, shape)
+    valid &= jnp.isfinite(units.X)
+
+    limits = Limits(cleaned.tol, jnp.where(valid & ~empty, cleaned.max_steps, 0), callback)
+    limits = alike(lax.stop_gradient(limits), problem.frozen())
+    start, has_tol = warm_start(cleaned.init, units.X, dtype), arguments.tol is not None
+    request = Request(limits, start, DEFAULT_TOLERANCE.of(dtype), has_tol, is_differentiated(problem))
+    answer = solve_and_verify(problem, method, request)
+
+    solution = _report(answer, limits.tol, units, result, valid, empty)
+    # The derivative of an answer that is flagged is NaN, even in an argument that X does not depend on.
+    inputs, converged = arguments._replace(init=None, tol=None, max_steps=None), solution.converged
+    return solution._replace(
+        X=flagged(solution.X, converged & ~hides_variances(problem.frozen()), inputs),
+        residual=flagged(solution.residual, converged, inputs),
+    )
+
+
+def _report(
+    answer: Answer, tol: Array, units: Units, dtype: jnp.dtype, valid: Array, empty: Array
+) -> Solution:
+    """Return the answer in the user's units and dtype, with its status."""
+    steps, infeasible = jnp.zeros((), jnp.int32), empty
+    converged, optimality = answer.verdict.is_right, answer.verdict.optimality
+    if (progress := answer.progress) is not None:
+        steps, infeasible, arrived = progress.steps, empty | progress.infeasible, progress.has_arrived(tol)
+        converged &= arrived
+        optimality = jnp.where(arrived, optimality, jnp.maximum(optimality, progress.optimality))
+    X = (units.X * answer.X).astype(dtype)
+    residual = (units.X * answer.residual * units.gain).astype(real_dtype(dtype))
+
+    status = jnp.where(converged, Status.CONVERGED.value, Status.MAX_STEPS.value)
+    status = jnp.where(jnp.all(jnp.isfinite(X)), status, Status.INVALID_INPUT.value)
+    status = jnp.where(infeasible, Status.INFEASIBLE.value, status)
+    status = jnp.where(valid, status, Status.INVALID_INPUT.value).astype(int)
+    answered = status <= Status.MAX_STEPS.value
+    X, residual = (with_value(x, nan_unless(answered, x)) for x in (X, residual))
+    # A plain tuple, so that a stored solution names no private class.
+    memory = None if answer.memory is None else tuple(answer.memory.times(units.X))
+    steps = jnp.where(valid & ~empty, steps, 0).astype(jnp.int32)
+    return Solution(X, residual, status, steps, nan_unless(answered, optimality), memory)

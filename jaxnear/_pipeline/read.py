@@ -1,0 +1,129 @@
+"""Checks on the arguments of `solve`. They see types, shapes and Python numbers, never array values."""
+
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxnear._jax.arrays import as_array, as_parameter, broadcasts_to
+from jaxnear._jax.numerics import ByPrecision, is_double
+from jaxnear._linalg.pattern import Shape
+from jaxnear._sets.base import Constraint, require_constraint, require_finite
+from jaxnear._solution import Solution
+
+ENABLE_X64 = 'call `jax.config.update("jax_enable_x64", True)` at start-up and pass float64 arrays'
+MOST_STEPS = 2**30  # steps are counted in 32 bits
+DEFAULT_TOLERANCE = ByPrecision(1e-5, 1e-9)  # about a hundred ε, and more digits than data have
+_ALWAYS_REACHABLE = 1e-6  # a `tol` that needs no look at the dtype
+
+
+class Arguments(NamedTuple):
+    """The traced arguments of a solve. `None` leaves a feature out of the compiled program."""
+
+    A: Any
+    B: Any
+    C: Any
+    weights: Any
+    init: Any
+    constraint: Constraint
+    ridge: Any
+    tol: Any
+    max_steps: Any
+
+    def data(self) -> dict[str, Any]:
+        """Return those of A, B, C and weights that are given."""
+        named = {"A": self.A, "B": self.B, "C": self.C, "weights": self.weights}
+        return {name: M for name, M in named.items() if M is not None}
+
+
+def read(
+    A: Any, constraint: Any, B: Any, C: Any, weights: Any, ridge: Any, tol: Any, max_steps: Any, init: Any
+) -> Arguments:
+    """Do the checks that cannot wait for tracing. This runs on every call, so it is kept short."""
+    require_constraint(constraint, "constraint")
+    ridge = as_parameter("ridge", ridge, real=True, scalar=True)
+    require_finite("ridge", ridge, least=0)
+    if tol is not None:
+        tol = as_parameter("tol", tol, real=True, scalar=True)
+        require_finite("tol", tol, least=0)
+    if max_steps is not None and not isinstance(max_steps, jax.Array):
+        try:
+            max_steps = min(operator.index(max_steps), MOST_STEPS)
+        except TypeError:
+            raise TypeError(f"max_steps must be an integer, not {max_steps!r}.") from None
+        if max_steps < 1:
+            raise ValueError(f"max_steps must be at least 1, but is {max_steps}.")
+    return Arguments(
+        as_array("A", A),
+        None if B is None else as_array("B", B),
+        None if C is None else as_array("C", C),
+        None if weights is None else as_array("weights", weights),
+        init if init is None or isinstance(init, Solution) else as_array("init", init),
+        constraint,
+        None if isinstance(ridge, float) and ridge == 0 else ridge,
+        tol,
+        max_steps,
+    )
+
+
+def dtypes(arguments: Arguments) -> tuple[jnp.dtype, jnp.dtype]:
+    """Return the dtype of X, and the dtype it is computed in. Only A, B and C decide the precision."""
+    given = [M.dtype for M in (arguments.A, arguments.B, arguments.C) if M is not None]
+    inexact = [dtype for dtype in given if jnp.issubdtype(dtype, jnp.inexact)]
+    result = jnp.result_type(*inexact or [float])
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(arguments.constraint)):
+        result = jnp.promote_types(result, jnp.complex64)
+    return result, jnp.promote_types(result, jnp.float32) if result.itemsize > 1 else jnp.dtype("float32")
+
+
+def shapes(arguments: Arguments) -> tuple[tuple[int, ...], Shape]:
+    """Return the shape of the batch and of one X."""
+    A, B, C, weights, init, *_ = arguments
+    for name, M in (("A", A), ("B", B), ("C", C)):
+        if M is not None and M.ndim < 2:
+            raise ValueError(
+                f"{name} has shape {M.shape}, but needs at least two axes. "
+                f"For a vector, write `{name}[:, None]` (a column) or `{name}[None, :]` (a row)."
+            )
+    m, n = A.shape[-2:]
+    if B is not None and B.shape[-2] != m:
+        raise ValueError(f"B has shape {B.shape} and A has shape {A.shape}, so B needs shape (..., {m}, p).")
+    if C is not None and C.shape[-1] != n:
+        raise ValueError(f"C has shape {C.shape} and A has shape {A.shape}, so C needs shape (..., q, {n}).")
+    if weights is not None and not broadcasts_to(weights.shape[-2:], (m, n)):
+        raise ValueError(
+            f"weights has shape {weights.shape} and A has shape {A.shape}, so weights needs shape "
+            f"(..., {m}, {n}) or one that broadcasts to it."
+        )
+    if weights is not None and jnp.iscomplexobj(weights):
+        raise TypeError("weights must be real and nonnegative. Pass `abs(weights)`.")
+    named = {name: M.shape for name, M in arguments.data().items()}
+    try:
+        batch = jnp.broadcast_shapes(*(shape[:-2] for shape in named.values()))
+    except ValueError:
+        found = ", ".join(f"{name} {shape}" for name, shape in named.items())
+        raise ValueError(
+            f"The leading axes must broadcast to one batch, but the shapes are {found}."
+        ) from None
+    shape = (m if B is None else B.shape[-1], n if C is None else C.shape[-2])
+    if init is not None:
+        given = (init.X if isinstance(init, Solution) else init).shape
+        if given[-2:] != shape or not broadcasts_to(given[:-2], batch):
+            raise ValueError(f"init has shape {given}, but needs X's shape, {(*batch, *shape)}.")
+    return batch, shape
+
+
+def unreachable(arguments: Arguments) -> str | None:
+    """Return a message if `tol` is a Python number below the rounding of the working precision."""
+    tol = arguments.tol
+    if not isinstance(tol, float) or tol > _ALWAYS_REACHABLE:
+        return None
+    with jax.numpy_dtype_promotion("standard"):
+        info = jnp.finfo(dtypes(arguments)[1])
+    if not 0 < tol < 2 * info.eps:
+        return None
+    remedy = "" if is_double(info.dtype) else f", or enable x64: {ENABLE_X64}"
+    return (
+        f"{info.dtype} cannot reach tol={tol:g}. Use a tol of {float(info.resolution):.0e} or more{remedy}."
+    )

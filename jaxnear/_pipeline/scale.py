@@ -1,0 +1,124 @@
+"""Turn one instance's arguments into a problem that a method can trust: finite, and of order 1."""
+
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnear._jax.implicit import with_value
+from jaxnear._jax.numerics import (
+    binary_scale,
+    epsilon,
+    every,
+    largest,
+    real_dtype,
+)
+from jaxnear._linalg.pattern import Shape
+from jaxnear._methods.interface import Memory, Start
+from jaxnear._pipeline.read import DEFAULT_TOLERANCE, MOST_STEPS, Arguments
+from jaxnear._problem import Problem
+from jaxnear._sets.fusion import fuse
+from jaxnear._solution import Solution
+
+DEFAULT_MAX_STEPS = 10_000
+
+
+class Units(NamedTuple):
+    X: Array  # NaN if X would overflow
+    gain: Array  # the unit of the residual, per unit of X
+
+
+def clean_arguments(arguments: Arguments, dtype: jnp.dtype) -> tuple[Arguments, Array]:
+    """Cast the arguments, and replace invalid values with harmless ones, since LAPACK can hang on them.
+
+    Each argument is cleaned on its own, so that one which a batch shares stays unbatched.
+    """
+    checks = []
+
+    def harmless(x: Array) -> Array:
+        return with_value(x, jnp.where(jnp.isfinite(x), x, 0))
+
+    def clean(x: Any, dtype: jnp.dtype, signed: bool = True) -> Any:
+        if x is None:
+            return None
+        x = jnp.asarray(x).astype(dtype)
+        good = jnp.isfinite(x) if signed else jnp.isfinite(x) & (x >= 0)
+        checks.append(jnp.all(good))
+        return with_value(x, jnp.where(good, x, 0))
+
+    real = real_dtype(dtype)
+    A, B, C, weights, init, constraint, ridge, tol, max_steps = arguments
+    weights = clean(weights, real, signed=False)
+    if weights is not None:
+        weights = jnp.broadcast_to(weights, A.shape)
+        A = jnp.where(weights == 0, 0, A)
+    operands = [operand._cast(dtype) for operand in constraint._operands()]
+    checks += [operand._is_valid() for operand in operands]
+    max_steps = jnp.asarray(DEFAULT_MAX_STEPS if max_steps is None else max_steps)
+    within = jnp.abs(max_steps.astype(jnp.float32)) < MOST_STEPS
+    max_steps = jnp.where(within, max_steps.astype(jnp.int32), jnp.where(max_steps > 0, MOST_STEPS, 0))
+    cleaned = Arguments(
+        clean(A, dtype),
+        clean(B, dtype),
+        clean(C, dtype),
+        weights,
+        init if isinstance(init, Solution) else clean(init, jnp.result_type(real, *jax.tree.leaves(init))),
+        functools.reduce(operator.and_, [operand._sanitised(harmless) for operand in operands]),
+        clean(ridge, real, signed=False),
+        clean(DEFAULT_TOLERANCE.of(real) if tol is None else tol, real, signed=False),
+        max_steps,
+    )
+    return cleaned, every([*checks, max_steps > 0])
+
+
+def normalise(arguments: Arguments, shape: Shape) -> tuple[Problem, Units, Array]:
+    """Scale the data and the set by powers of two to be of order 1, which rounds nothing.
+
+    Also return the units, and whether the set is visibly empty.
+    """
+    A, B, C, weights, _, constraint, ridge, *_ = arguments
+    like = jnp.zeros(shape, A.dtype)
+    operands = constraint._operands()
+    blocks, empty = fuse(operands, like)
+    one = jnp.ones((), A.real.dtype)
+    b, c, w = (one if M is None else binary_scale(M) for M in (B, C, weights))
+    if ridge is not None:  # a ridge that dwarfs the fit could overflow, so the fit's scale gives way
+        excess = binary_scale(jnp.maximum(epsilon(A) * jnp.sqrt(lax.stop_gradient(ridge)) / (b * c * w), 1))
+        if B is not None:
+            b *= excess
+        elif C is not None:
+            c *= excess
+        elif weights is not None:
+            w *= excess
+    B, C, weights = (None if M is None else M / scale for M, scale in ((B, b), (C, c), (weights, w)))
+    gain = b * c
+    A = A / gain
+    unit = binary_scale([largest(A), *(block._size(like) for block in lax.stop_gradient(blocks))])
+    unit = jnp.where(jnp.isfinite(largest(lax.stop_gradient(A))), unit, jnp.nan)
+    if ridge is not None:
+        # The barrier keeps the compiler from squaring the scale, which could overflow.
+        ridge = lax.optimization_barrier(ridge / (gain * w)) / (gain * w)
+    entry_bound = functools.reduce(
+        jnp.minimum, [operand._entry_bound() for operand in lax.stop_gradient(operands)], jnp.inf * one
+    )
+    blocks = tuple(block._rescaled(unit) for block in blocks)
+    return Problem(A / unit, B, C, weights, ridge, blocks, entry_bound / unit), Units(unit, gain * w), empty
+
+
+def warm_start(init: Solution | Array | None, unit: Array, dtype: jnp.dtype) -> Start | None:
+    """Scale a warm start. One from a failed solve, or absurdly far away, is marked to be ignored."""
+    if init is None:
+        return None
+    X, memory = lax.stop_gradient((init.X, init._memory) if isinstance(init, Solution) else (init, None))
+    X = (X if jnp.issubdtype(dtype, jnp.complexfloating) else X.real).astype(dtype) / unit
+    if memory is not None and any(real_dtype(x.dtype) != unit.dtype for x in jax.tree.leaves(memory)):
+        memory = None
+    if memory is not None:
+        memory = Memory(*memory).times(1 / unit)
+    sizes = jax.tree.leaves((X, None if memory is None else memory[0]))
+    usable = every(jnp.all(jnp.abs(x) < 1 / epsilon(X)) for x in sizes)
+    X, memory = jax.tree.map(lambda x: jnp.where(usable, x, 1), (X, memory))
+    return Start(X, memory, usable)

@@ -1,0 +1,83 @@
+"""Choose a method, verify its answers until one is right or it gives up, and attach the derivative."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnear._compat.kernels import unfused
+from jaxnear._jax.implicit import implicit, with_value
+from jaxnear._jax.loop import Progress
+from jaxnear._jax.numerics import divide, inner, norm
+from jaxnear._jax.rules import directional, tangent_rule
+from jaxnear._methods.choice import choose
+from jaxnear._methods.interface import Memory, Method, Outcome, Request
+from jaxnear._problem import Problem
+from jaxnear._verifier.attempts import Attempt, best_attempt
+from jaxnear._verifier.verdict import Verdict
+from jaxnear._verifier.verify import verify
+
+
+class Answer(NamedTuple):
+    X: Array  # rounded into its set, and differentiable
+    residual: Array  # differentiable too
+    verdict: Verdict
+    progress: Progress | None
+    memory: Memory | None
+
+
+def solve_and_verify(problem: Problem, method: str, request: Request) -> Answer:
+    posed = _simplified(problem)
+    verdict, outcome = _until_verified(choose(posed, method)(posed, request))
+
+    X, root = outcome.X, outcome.root
+    if outcome.system is not None:
+        root = implicit(outcome.system, root, posed)
+        X = outcome.system.matrix(root, posed)
+    assert X is not None
+    X = with_value(X, verdict.X)
+    residual = norm(unfused(problem.misfit(X)))
+    if verdict.residual is not None and posed is problem:
+        residual = with_value(residual, verdict.residual)
+    if outcome.system is not None and posed is problem and problem.ridge is None:
+        residual = _envelope(lax.stop_gradient(residual), outcome.system, root, problem)
+    return Answer(X, residual, *lax.stop_gradient((verdict, outcome.progress, outcome.memory)))
+
+
+def _simplified(problem: Problem) -> Problem:
+    """Return a problem with the same minimiser."""
+    if problem.A.size == 0 or 0 in problem.shape:  # every feasible X fits alike, so look for the least
+        return problem._replace(A=problem.zeros(), B=None, C=None, weights=None, ridge=None)
+    if problem.ridge is not None and problem.sides == 0 and problem.weights is None:
+        return problem._replace(A=problem.A / (1 + problem.ridge), ridge=None)
+    return problem
+
+
+def _until_verified(method: Method) -> tuple[Verdict, Outcome]:
+    problem, request = method.problem, method.request
+    tol = request.limits.tol if request.has_tol and method.follows_tol else None
+
+    def attempt(state: Any, running: Array) -> Attempt:
+        proposal = method.propose(state, running)
+        verdict = verify(problem, proposal.certificate, tol, request.differentiated)
+        state, again = method.review(proposal, verdict)
+        rank = jnp.where(proposal.arrived, jnp.max(verdict.error_ratio), jnp.inf)
+        return Attempt(state, (verdict, proposal.details), rank, again)
+
+    if (first := method.first_state()) is None:
+        state, (verdict, details), *_ = attempt(None, jnp.asarray(True))
+    else:
+        state, (verdict, details) = best_attempt(attempt, first, problem, request.limits.max_steps)
+    return verdict, method.conclude(state, details, verdict)
+
+
+@tangent_rule
+def _envelope(residual: Array, context: Any, tangents: Any) -> Array:
+    """Differentiate the least residual as if the root stood still, which needs no linear solve."""
+    system, root, problem = context
+
+    def lagrangian(problem: Problem) -> Array:
+        misfit = problem.misfit(system.matrix(root, problem))
+        return inner(misfit, misfit) / 2 - system.reaction(root, problem)
+
+    return directional(lagrangian, problem, tangents[2]) * divide(1, residual)

@@ -1,0 +1,95 @@
+"""All that the methods and the verifier may ask of a term of the problem."""
+
+import dataclasses
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._jax.node import Node, static
+from jaxnear._linalg.coordinates import Change
+from jaxnear._linalg.pattern import Shape
+from jaxnear._linalg.polyhedron import Polyhedron
+from jaxnear._sets.prox import Map, Prox
+
+
+def parameter(
+    *,
+    default: Any = dataclasses.MISSING,
+    real: bool = False,
+    scalar: bool = False,
+    length: bool = False,
+    entrywise: bool = False,
+    optional: bool = False,
+) -> Any:
+    """Declare a numeric parameter.
+
+    A `length` is in the units of X, so it is rescaled with X. An `entrywise` one broadcasts to X's shape.
+    An `optional` one may be `None`.
+    """
+    kinds = {"real": real, "scalar": scalar, "length": length, "entrywise": entrywise, "optional": optional}
+    return dataclasses.field(default=default, metadata={"parameter": True, **kinds})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, parameter))
+class Block(Node):
+    """A function of X with a prox. A set is the function that is 0 inside it and infinite outside.
+
+    Only `_prox` is required. Each of the other declarations opens a shorter or safer way.
+    """
+
+    _convex: ClassVar[bool] = True
+    _hermitian: ClassVar[bool] = False  # it is finite only for Hermitian matrices
+    _pins_entries: ClassVar[bool] = False  # its prox sets entries, which makes their tangents exact
+    _sets_scale: ClassVar[bool] = False  # it gives all entries one size, whatever the units of B and C
+
+    def _prox(self, coordinates: Any) -> Prox:
+        """Return the prox of the function of Y = coordinates.to_y(X)."""
+        raise NotImplementedError
+
+    @property
+    def _changes(self) -> Change:
+        """The changes of variables that `_prox` accepts. Without any, it may ignore its argument."""
+        return Change.NONE
+
+    def _form(self, shape: Shape) -> Any:
+        """Return the block in one of the `forms`, if it has one."""
+        return None
+
+    def _polyhedron(self, like: Array) -> Polyhedron | None:
+        """Return the block as the active-set method takes it, if it can. `like` has X's shape and dtype."""
+        return None
+
+    def _separates(self, axis: int) -> bool:
+        """Return whether it couples entries only along this axis: within columns for 0, rows for 1."""
+        return False
+
+    def _bend(self) -> Array | None:
+        """Return the least curvature of the boundary, if it is a strongly convex set."""
+        return None
+
+    def _size(self, like: Array) -> Array:
+        """Return the size of the entries of the smallest X at which it is finite."""
+        return jnp.zeros((), like.real.dtype)
+
+    def _violation(self, X: Array) -> Array:
+        """Return how far X is from where it is finite, on the block's own scale."""
+        return jnp.zeros((), X.real.dtype)
+
+    # What follows from the declarations.
+
+    def _derivative(self, coordinates: Any, Z: Array) -> Map:
+        """Return the derivative of the prox at Z, for ρ = 1."""
+        return self._prox(coordinates).linearised(Z).derivative()
+
+    def _parameters(self) -> list[tuple[str, Any, Any]]:
+        fields = [field for field in dataclasses.fields(self) if field.metadata.get("parameter")]
+        return [(field.name, getattr(self, field.name), field.metadata) for field in fields]
+
+    def _rescaled(self, unit: Array) -> Self:
+        """Return the same block for the unknown X / unit."""
+        lengths = [(name, value) for name, value, kind in self._parameters() if kind["length"]]
+        return self._replace(**{name: value / unit for name, value in lengths if value is not None})
+
+
+Blocks = tuple[Block, ...]

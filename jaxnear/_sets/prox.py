@@ -1,0 +1,70 @@
+"""Proximal operators, and the one way in which they are linearised."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._jax.mesh import covary
+
+Map = Callable[[Array], Array]
+Rho = Array | float
+
+
+class Prox:
+    """For a convex function g, the map from Z to the minimiser of g(Y) + ½ρ‖Y − Z‖².
+
+    `at(ρ)` returns that map, which must be differentiable in Z and in g's parameters. For a set it is the
+    projection, whatever ρ is. A prox that `is_costly` overrides the other methods, with a model that its
+    by-products make cheap. One that `is_piecewise_linear` has one derivative all along a normal.
+    """
+
+    is_costly = False
+
+    def __init__(self, at: Callable[[Rho], Map], is_piecewise_linear: bool = False) -> None:
+        self.at, self.is_piecewise_linear = at, is_piecewise_linear
+
+    def expand(self, Z: Array, rho: Rho) -> tuple[Array, Any]:
+        """Return the value at Z, and a pytree that describes the map around Z."""
+        return self.at(rho)(Z), None
+
+    def near(self, expansion: Any, rho: Rho) -> Map:
+        """Return a map that agrees with this one to first order there."""
+        return self.at(rho)
+
+    def stretched(self, expansion: Any, factor: Array) -> Any:
+        """Return the expansion for the same value and multiplier, when ρ is divided by `factor`."""
+        return expansion
+
+    def linearised(self, Z: Array, rho: Rho = 1.0) -> "Linearisation":
+        return Linearisation(self, Z, rho, *self.expand(Z, rho))
+
+
+class Linearisation(NamedTuple):
+    """A prox around Z, where its multiplier is ρ (Z − value)."""
+
+    prox: Prox
+    Z: Array
+    rho: Rho
+    value: Array
+    expansion: Any
+
+    def derivative(self, rho: Rho | None = None) -> Map:
+        """Return the derivative at Z, or where another ρ gives the same value and multiplier."""
+        prox, Z, expansion = self.prox, self.Z, self.expansion
+        if rho is not None and not prox.is_piecewise_linear:
+            factor = jnp.asarray(self.rho / rho)
+            Z, expansion = self.value + (Z - self.value) * factor, prox.stretched(expansion, factor)
+        linear = jax.linearize(prox.near(expansion, self.rho if rho is None else rho), Z)[1]
+        return lambda E: linear(covary(E, Z))
+
+    def through(self, offset: Array) -> Prox:
+        """Return the prox of g's second-order model, moved so that it is least at `offset`."""
+
+        def at(rho: Rho) -> Map:
+            derivative = self.derivative(rho)
+            return lambda Z: offset + derivative(Z - offset)
+
+        return Prox(at)

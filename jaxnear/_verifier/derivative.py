@@ -1,0 +1,83 @@
+"""When the linear solve behind a derivative is right.
+
+It minimises the quadratic part of f, less a linear term, on a face. So it is judged as an answer is. A
+gradient in A is the image of dX, and one in B or C is made of both, so both must be accurate.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._jax.implicit import nan_unless
+from jaxnear._jax.numerics import epsilon, norm, ratio, safe_norm, total
+from jaxnear._verifier.certificates import Preconditioner
+from jaxnear._verifier.correction import AugmentedTerm, DualResidual, Error
+from jaxnear._verifier.scales import Scales
+from jaxnear._verifier.tolerances import BACKWARD_ERROR, derivative_limit
+
+_NARROW = 0.1  # times the limit: the least angle that is allowed for
+_VACUOUS = 0.25  # a test that would let this share of the linear term go unbalanced proves nothing
+
+
+def verify_tangent(
+    scales: Scales,
+    preconditioner: Preconditioner,
+    dX: Array,
+    misfit: Array,
+    linear_term: Array,
+    normals: list[Array],
+    primal: list[Array],
+    terms: list[AugmentedTerm],
+    is_last: Array,
+) -> tuple[Array, Array]:
+    """Return the misfit that balances the normals, and the error over its limit for each part.
+
+    The `primal` residuals lead from dX to each set's face. The augmented `terms` are used only if this
+    `is_last` of the attempts.
+    """
+    problem, limit = scales.problem, derivative_limit(dX)
+    dual = DualResidual.at(scales, preconditioner, dX, misfit, [*normals, -linear_term])
+    actual, data = problem.misfit(dX), norm(problem.weigh(problem.A))
+    # A linear term that the normals cancel leaves a dX that is rounding error, and need be no more accurate.
+    scale = norm(linear_term / scales.gains) + data
+    negligible = BACKWARD_ERROR * epsilon(dX) * scale / limit
+    size = jnp.maximum(norm(dX), negligible / jnp.max(scales.gains))
+    rounding = BACKWARD_ERROR * epsilon(dX) * scales.spread_to_fit(dX)[0]
+    apart = total([0.0] + [scales.norm(r) for r in primal])
+    if (
+        len(problem.blocks) > 1
+    ):  # faces that meet at a narrow angle magnify a distance that is more than rounding
+        unavoidable = epsilon(dX) * scale / jnp.max(scales.gains)
+        apart += jnp.maximum(apart - unavoidable, 0) / (_NARROW * limit)
+    strayed = total([jnp.zeros_like(misfit)] + [problem.image(r) for r in primal])
+    fit, share = jnp.maximum(jnp.maximum(norm(misfit), data), negligible), limit / math.sqrt(rounding.size)
+    weighted = fit
+    if problem.weights is not None:  # light entries may fill the misfit, while heavy ones make the gradient
+        least = BACKWARD_ERROR * epsilon(dX) / limit * norm(linear_term) / jnp.max(scales.gains)
+        weighted = jnp.maximum(norm(problem.weigh(misfit)), norm(problem.weights**2 * problem.A))
+        weighted = jnp.maximum(weighted, least * jnp.max(problem.weights))
+    astray = jnp.maximum(
+        ratio(scales.norm(strayed), share * fit), ratio(scales.norm(problem.weigh(strayed)), share * weighted)
+    )
+
+    def judge(error: Error) -> Array:
+        forward = astray + jnp.maximum(ratio(error.fit, share * fit), ratio(error.weighted, share * weighted))
+        backward = ratio(error.backward + scales.norm(problem.unweigh(strayed)), rounding)
+        if problem.polyhedron is None:  # a face that rounding has tilted is not that of any nearby data
+            backward = jnp.maximum(backward, astray)
+        return jnp.maximum(ratio(error.step + apart, share * size), jnp.minimum(forward, backward))
+
+    # The misfit is part of the derivative, so its rounding is corrected if that could matter.
+    fully = rounding > share * jnp.minimum(fit, weighted)
+    found = dual.correct(actual, limit, judge, jnp.asarray(True), fully)
+    found = dual.correct_on_faces(found, actual, terms, is_last & (found.error_ratio(judge) > 1), linear_term)
+    # Huge normals that cancel, or a dX that has run away, leave so much rounding that any dX would pass.
+    cancelled = BACKWARD_ERROR * epsilon(dX) * norm([n / scales.gains for n in normals]) / limit
+    vacuity = ratio(jnp.maximum(cancelled, norm(dual.allowance()) / _VACUOUS), scale)
+    return found.misfit, jnp.maximum(found.error_ratio(judge), vacuity)
+
+
+def verified_solution(solution: Array, image: Array, rhs: Array) -> Array:
+    """Return the solution of a small linear system if its recomputed image is the right side, or else NaN."""
+    return nan_unless(ratio(safe_norm(image - rhs), safe_norm(rhs)) <= derivative_limit(rhs), solution)

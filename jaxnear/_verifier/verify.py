@@ -1,0 +1,27 @@
+"""The verifier's entry point.
+
+An answer is right if it lies in each set, its residual is close to the least, and it is either close to a
+minimiser or the exact answer for data that differ by rounding. All three are measured from the given data.
+"""
+
+from jax import Array, lax
+
+from jaxnear._problem import Problem
+from jaxnear._verifier.certificates import Certificate, Polar, Projected
+from jaxnear._verifier.projection import verify_polar, verify_projection
+from jaxnear._verifier.stationarity import verify_stationary
+from jaxnear._verifier.verdict import Verdict
+
+
+def verify(problem: Problem, certificate: Certificate, tol: Array | None, differentiated: Array) -> Verdict:
+    """Judge an answer by its certificate. A loose `tol` asks for less.
+
+    If the answer is `differentiated`, also look for a kink within its error.
+    """
+    problem = problem.frozen()
+    match certificate:
+        case Projected():
+            return verify_projection(problem, *lax.stop_gradient(certificate), tol=tol)
+        case Polar():
+            return verify_polar(problem, *lax.stop_gradient(certificate))
+    return verify_stationary(problem, certificate, tol, differentiated & certificate.has_derivative)

@@ -1,0 +1,78 @@
+"""What docs/architecture.md says of the source is true."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import jaxnear as jn
+
+PACKAGE = Path(jn.__file__).parent
+SOURCES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text(encoding="utf-8"))
+    for path in PACKAGE.rglob("*.py")
+}
+LAYERS = (
+    "_compat _jax _linalg _sets _problem _verifier _methods _solution _pipeline _progress _errors _api optax"
+)
+
+
+def imports(module):
+    """Return the package's own modules that one imports from."""
+    nodes = [node for node in ast.walk(SOURCES[module]) if isinstance(node, ast.ImportFrom)]
+    return [node.module.removeprefix("jaxnear.") for node in nodes if node.module.startswith("jaxnear.")]
+
+
+def test_imports_run_one_way():
+    def layer(module):
+        return LAYERS.split().index(module.split(".")[0])
+
+    assert [(m, i) for m in SOURCES if m != "__init__" for i in imports(m) if layer(i) > layer(m)] == []
+
+
+@pytest.mark.parametrize(
+    ("layers", "forbidden"),
+    [
+        (
+            ("_methods", "_verifier"),
+            {
+                f"_sets.{name}"
+                for name in (
+                    "affine",
+                    "base",
+                    "entries",
+                    "general",
+                    "nonconvex",
+                    "semidefinite",
+                    "stochastic",
+                )
+            },
+        ),
+        (("_methods",), {f"_verifier.{name}" for name in ("verify", "stationarity", "projection")}),
+    ],
+    ids=["no method knows a set's class", "no method judges its own answer"],
+)
+def test_a_layer_keeps_to_its_interface(layers, forbidden):
+    assert forbidden <= set(SOURCES)
+    assert [m for m in SOURCES if m.startswith(layers) and forbidden & set(imports(m))] == []
+
+
+def test_only_one_folder_reads_the_version_of_jax():
+    readers = {
+        module.split(".")[0] for module, tree in SOURCES.items() if "__version_info__" in ast.dump(tree)
+    }
+    assert readers == {"_compat"}
+
+
+def test_every_threshold_has_a_name():
+    unnamed = [
+        (module, node.lineno)
+        for module, tree in SOURCES.items()
+        for function in ast.walk(tree)
+        if isinstance(function, ast.FunctionDef)
+        for node in ast.walk(function)
+        if isinstance(node, ast.Constant)
+        and type(node.value) in (int, float)
+        and node.value not in (0, 0.5, 1, 2)
+    ]
+    assert unnamed == []
