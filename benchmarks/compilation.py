@@ -5,7 +5,11 @@ import importlib.metadata
 
 def quick_environment() -> dict[str, str]:
     """Return variables that make compiling as quick as this jaxlib allows. Set them before JAX loads."""
-    flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+    flags = [
+        "--xla_backend_optimization_level=0",
+        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_cpu_parallel_codegen_split_count=1",
+    ]
     if importlib.metadata.version("jaxlib").startswith("0.10."):
         flags += [
             "--xla_cpu_use_fusion_emitters=false",

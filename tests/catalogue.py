@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxnear as jn
+from benchmarks.families import instance
 
 
 class Draw:
@@ -138,3 +139,10 @@ def problem(names, seed=0, *, complex=False, m=7, n=6, p=4, q=3, sides="BC", ran
     given = {"B": draw(m, p, rank=ranks[0]), "C": draw(q, n, rank=ranks[1])}
     A = (3 if sides else 1) * draw(m if "B" in sides else p, n if "C" in sides else q)
     return A, build(names, draw, p, q), {name: given[name] for name in sides}
+
+
+def padded(name, family, n, seed=0):
+    """Zero rows give every family of the benchmarks the same shapes, and so the same compiled program."""
+    A, B, C, X = instance(name, family, n, seed)
+    extra = 2 * n - len(A)
+    return np.pad(A, (0, extra)), np.pad(B, ((0, extra), (0, 0))), np.pad(C, ((0, 0), (0, extra))), X

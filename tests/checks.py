@@ -1,4 +1,4 @@
-"""The two checks that most tests end in."""
+"""The checks that most tests end in."""
 
 import jax
 import numpy as np
@@ -8,8 +8,13 @@ from tests.differences import assert_gradient, probe
 from tests.oracle import objective, optimum, violation
 
 
-def assert_optimal(A, constraint, *, method="auto", exact=1e-12, **arguments):
-    solution = jn.solve(A, constraint, method=method, **arguments)
+def solve(A, constraint, max_steps=10_000, **arguments):
+    """Always pass `max_steps`, so that tests with and without a limit share a compiled program."""
+    return jn.solve(A, constraint, max_steps=max_steps, **arguments)
+
+
+def assert_optimal(A, constraint, *, method="auto", exact=1e-12, tol=None, **arguments):
+    solution = solve(A, constraint, method=method, tol=tol, **arguments)
     X, size = np.asarray(solution.X), np.linalg.norm(np.nan_to_num(A))
     excess = (objective(X, A, **arguments) - optimum(constraint, A, **arguments)) / size
     assert violation(constraint, X) <= exact * max(1, np.abs(X).max())

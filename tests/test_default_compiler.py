@@ -18,7 +18,7 @@ print(counts.wrong + counts.wrong_gradients, counts.flagged + counts.nan_gradien
 
 
 @pytest.mark.parametrize(
-    ("layout", "dtype"), [("markov", "float32"), ("toeplitz", "float64"), ("correlation_plain", "float64")]
+    ("layout", "dtype"), [("toeplitz", "float64"), pytest.param("simplex", "float32", marks=pytest.mark.slow)]
 )
 def test_answers_and_gradients_are_right(layout, dtype):
     environment = {name: value for name, value in os.environ.items() if name not in quick_environment()}

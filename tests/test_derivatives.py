@@ -38,6 +38,19 @@ def test_forward_mode_and_hessian_vector_products(name, given):
         np.testing.assert_allclose(found, wanted, atol=1e-6 * max(1, np.abs(wanted).max()))
 
 
+def test_a_hessian_through_a_scan():
+    def loss(A):
+        return probe(jn.nearest(A, jn.PSD()))
+
+    def scanned(A):
+        return jax.lax.scan(lambda total, _: (total + loss(A) / 2, None), 0.0, length=2)[0]
+
+    A, direction = Draw(0)(3, 3), Draw(1)(3, 3)
+    product = jax.jit(lambda A: jax.jvp(jax.grad(scanned), (A,), (direction,))[1])(A)
+    np.testing.assert_allclose(product, central(jax.jit(jax.grad(loss)), A, direction), atol=1e-7)
+
+
+@pytest.mark.slow
 def test_transformations_compose():
     A, constraint, sides = problem("Nonnegative", p=2, q=2, m=3, n=2, seed=3)
 
@@ -114,14 +127,12 @@ def test_where_x_is_not_unique_the_fit_is_differentiable(name):
     assert_gradient(loss, A)
 
 
-@pytest.mark.parametrize(
-    ("constraint", "expected"), [(jn.Nonnegative(), np.nan), (jn.Toeplitz(), 0.5)], ids=repr
-)
-def test_a_gradient_along_an_undetermined_direction_is_nan_or_that_of_the_least_norm(constraint, expected):
+@pytest.mark.parametrize("constraint", [jn.Nonnegative(), jn.Toeplitz()], ids=repr)
+def test_a_gradient_along_an_undetermined_direction_is_that_of_the_minimiser_returned(constraint):
     B, A = np.array([[1.0, 1.0]]), np.array([[3.0]])
-    gradient = jax.grad(lambda A, ridge: jn.nearest(A, constraint, B=B, ridge=ridge)[0, 0])
-    np.testing.assert_allclose(gradient(A, np.array(0.0)), expected)
-    assert gradient(A, np.array(1.0)) == pytest.approx(1 / 3)
+    both = jax.jit(jax.value_and_grad(lambda A, ridge: jn.nearest(A, constraint, B=B, ridge=ridge)[0, 0]))
+    np.testing.assert_allclose(both(A, 0.0)[1], central(lambda A: both(A, 0.0)[0], A, 1.0), atol=1e-6)
+    assert both(A, 1.0)[1] == pytest.approx(1 / 3)
 
 
 @pytest.mark.parametrize(

@@ -58,6 +58,7 @@ def test_exports_for_accelerators(float32, case):
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", METHODS, ids=lambda case: "-".join(case[:2]))
 def test_every_method_lowers_on_a_mesh(case):
     """x64 is on here, so this also shows that no float32 array is promoted."""
@@ -75,15 +76,22 @@ def test_every_method_lowers_on_a_mesh(case):
     with jax.set_mesh(mesh):
         texts = [mapped.lower(spread(A), sides).as_text()]
         for given in (sides, jax.tree.map(spread, sides)):
-            texts.append(jax.jit(gradient).lower(spread(A), given).as_text())
-            assert jax.eval_shape(gradient, spread(A), given).sharding.spec[0] == "batch"
+            traced = jax.jit(gradient).trace(spread(A), given)
+            texts.append(traced.lower().as_text())
+            assert traced.jaxpr.out_avals[0].sharding.spec[0] == "batch"
     assert not any(re.search(r"(dot_general|custom_call|while).*\dxf64>", text) for text in texts)
     assert not re.search(r"stablehlo.all_(reduce|gather)", texts[0])
 
 
 @pytest.mark.parametrize(
     ("names", "given"),
-    [("Correlation", ""), ("DoublyStochastic", ""), ("Stochastic", "B"), ("Toeplitz", "B")],
+    [
+        ("Correlation", ""),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [("DoublyStochastic", ""), ("Stochastic", "B"), ("Toeplitz", "B")]
+        ),
+    ],
 )
 def test_a_sharded_batch_gives_the_same_values_and_gradients(names, given):
     A, constraint, sides = problem(names, sides=given)
@@ -106,6 +114,7 @@ def test_a_sharded_batch_gives_the_same_values_and_gradients(names, given):
             np.testing.assert_allclose(part, wanted, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_batch():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

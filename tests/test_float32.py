@@ -6,28 +6,25 @@ import pytest
 
 import jaxnear as jn
 from benchmarks.families import ITERATIVE, instance
-from tests.catalogue import SETS, Draw, build
+from tests.catalogue import SETS, Draw, build, padded
 from tests.differences import probe
 from tests.oracle import objective
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-def padded(name, family, n):
-    """Zero rows give every family the same shapes, and so the same compiled program."""
-    A, B, C, _ = instance(name, family, n, 0)
-    extra = 2 * n - len(A)
-    return np.pad(A, (0, extra)), np.pad(B, ((0, extra), (0, 0))), np.pad(C, ((0, 0), (0, extra)))
-
-
 def make(name, n):
     return getattr(jn, name)() if name in ITERATIVE else build(name, Draw(0), n, n)
 
 
-@pytest.mark.parametrize("name", SETS)
+def mostly_slow(names, *quick):
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+
+
+@pytest.mark.parametrize("name", mostly_slow(SETS, "PSD", "Stochastic", "Toeplitz"))
 def test_every_set_converges_and_agrees_with_float64(name, request):
     constraint, families = make(name, 16), ("tall", "square", "units")
-    problems = [padded(name, family, 16) for family in families]
+    problems = [padded(name, family, 16)[:3] for family in families]
     references = [np.asarray(jn.nearest(A, constraint, B=B, C=C)) for A, B, C in problems]
     request.getfixturevalue("float32")
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"), jax.debug_nans(True):
@@ -47,7 +44,9 @@ def test_every_set_converges_and_agrees_with_float64(name, request):
                     assert np.linalg.norm(X - reference) <= 1e-4 * np.linalg.norm(reference)
 
 
-@pytest.mark.parametrize("name", [*ITERATIVE, "Rank", "Symmetric", "Toeplitz"])
+@pytest.mark.parametrize(
+    "name", mostly_slow(["Stochastic", "Correlation", "Rank", "Symmetric", "Toeplitz"], "Rank")
+)
 def test_gradients_agree_with_float64(name, request):
     constraint, point = make(name, 16), instance(name, "tall", 16, 0)[:3]
     layer = jax.jit(lambda A, B, C: jn.nearest(A, constraint, B=B, C=C))

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import jaxnear as jn
 from tests.catalogue import CONVEX, SETS, Draw, problem
+from tests.checks import solve
 from tests.oracle import objective, violation
 
 
@@ -61,9 +62,9 @@ def test_an_answer_that_overflows_is_flagged():
 @pytest.mark.parametrize("name", SETS)
 def test_scaling_a_and_b_together_changes_nothing(name):
     A, constraint, sides = problem(name)
-    expected = jn.solve(A, constraint, **sides)
+    expected = solve(A, constraint, **sides)
     for scale in (1e170, 1e-170):
-        found = jn.solve(scale * A, constraint, B=scale * sides["B"], C=sides["C"])
+        found = solve(scale * A, constraint, B=scale * sides["B"], C=sides["C"])
         assert found.converged and found.residual / scale == pytest.approx(expected.residual)
         np.testing.assert_allclose(found.X, expected.X, atol=1e-8)
 
@@ -71,9 +72,9 @@ def test_scaling_a_and_b_together_changes_nothing(name):
 @pytest.mark.parametrize("name", ["PSD", "Nonnegative", "Rank", "Toeplitz"])
 def test_a_cone_scales_with_a(name):
     A, constraint, sides = problem(name)
-    expected = jn.solve(A, constraint, **sides).X
+    expected = solve(A, constraint, **sides).X
     for scale in (1e200, 1e-200):
-        found = jn.solve(scale * A, jax.tree.map(lambda x, scale=scale: scale * x, constraint), **sides)
+        found = solve(scale * A, jax.tree.map(lambda x, scale=scale: scale * x, constraint), **sides)
         np.testing.assert_allclose(found.X / scale, expected, atol=1e-8)
 
 
@@ -117,6 +118,7 @@ def test_rows_of_length_zero_cannot_sum_to_one():
     assert jn.solve(np.zeros((2, 0)), jn.Stochastic()).status == jn.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(
     name=st.sampled_from(CONVEX),

@@ -58,6 +58,7 @@ def test_a_correlation_matrix_with_one_huge_eigenvalue_stops_promptly(float32):
     assert np.linalg.eigvalsh(A)[0] < -1 and solution.converged and solution.steps <= 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "decades", "share"), [("f", 2, 1), ("f", 6, 0.1), ("d", 6, 0.75)])
 def test_a_floor_lets_cholesky_succeed_and_keeps_fixed_variances(dtype, decades, share):
     """The deviations span so many decades, and at least this share of the solves converges."""

@@ -43,9 +43,7 @@ def test_a_stored_optax_state_goes_on(stored):
 
 def test_a_checkpoint_fits_the_template_that_this_version_makes():
     stored = pickle.loads((Path(__file__).with_name("stored") / "0.1.1.pickle").read_bytes())
-    templates = [
-        jax.eval_shape(lambda case=case: jn.solve(case[0], case[1], **case[2])) for case in stored["cases"]
-    ]
+    templates = [jn.solve(A, constraint, init=old, **sides) for A, constraint, sides, old in stored["cases"]]
     templates.append(jaxnear.optax.project({"W": jn.Correlation()}).init(stored["optax"][0]))
     for template, checkpoint in zip(templates, stored["checkpoints"], strict=True):
         wanted = {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(template)}

@@ -11,6 +11,7 @@ from benchmarks.families import ITERATIVE, instance
 from jaxnear._linalg import lapack
 from jaxnear._methods.splitting.douglas_rachford.anderson import sketch
 from tests.catalogue import Draw
+from tests.checks import assert_optimal, solve
 from tests.oracle import objective, optimum
 
 
@@ -54,7 +55,7 @@ def test_a_sketch_keeps_the_lengths_of_structured_matrices(shape):
 def test_a_tight_solve_is_as_accurate_as_rounding_allows(name):
     """Rounding A alone moves the minimiser by 1e-15. An eigendecomposition adds a few times that."""
     A, B, C, planted = instance(name, "exact", 32, 0)
-    X = jn.solve(A, getattr(jn, name)(), B=B, C=C, tol=0, max_steps=1000).X
+    X = solve(A, getattr(jn, name)(), B=B, C=C, tol=0, max_steps=1000).X
     assert norm(X - planted) <= (1e-14 if name in ("PSD", "Correlation") else 2e-15) * norm(planted)
 
 
@@ -64,7 +65,4 @@ def test_a_tight_solve_is_as_accurate_as_rounding_allows(name):
 def test_residual_replacement_keeps_the_ridge(name, given):
     A, B, C, _ = instance(name, "square", 6, 0)
     sides = {key: M for key, M in {"B": B, "C": C}.items() if key in given}
-    default, tight = (
-        jn.nearest(A, getattr(jn, name)(), ridge=0.3, tol=tol, **sides) for tol in (None, 1e-13)
-    )
-    np.testing.assert_allclose(tight, default, atol=1e-7)
+    assert_optimal(A, getattr(jn, name)(), ridge=0.3, tol=1e-13, **sides)

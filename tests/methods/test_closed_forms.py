@@ -75,6 +75,7 @@ def test_the_least_norm_choice_is_differentiable_in_wide_b_and_c(name):
     assert_gradient(lambda point: probe(jn.nearest(point[0], constraint, **point[1])), (A, sides))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Unconstrained", "NormBall", "Symmetric", "Product", "PSD", "Circulant"])
 @pytest.mark.parametrize("given", ["B", "BC"])
 def test_a_ridge_matches_cvxpy(name, given):

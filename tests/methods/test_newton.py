@@ -29,6 +29,7 @@ def test_agrees_with_the_published_iteration_in_few_steps(constraint):
     assert_gradient(lambda A: probe(jn.nearest(A, constraint, tol=1e-13)), A)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraint", SETS, ids=repr)
 @pytest.mark.parametrize("n", [4, 8, 14])
 def test_float32_converges_at_every_scale(float32, constraint, n):

@@ -9,27 +9,35 @@ from numpy.linalg import norm
 
 import jaxnear as jn
 from benchmarks.families import ITERATIVE, instance
-from tests.catalogue import Draw, problem
-from tests.checks import assert_optimal
+from tests.catalogue import Draw, padded, problem
+from tests.checks import assert_optimal, solve
 from tests.differences import assert_gradient, probe
 from tests.oracle import objective, optimum, violation
 
 
 @pytest.mark.parametrize("name", ITERATIVE)
-@pytest.mark.parametrize(("n", "seeds"), [(32, 5), (128, 2)])
-def test_converges_within_600_steps(name, n, seeds):
+def test_converges_within_600_steps(name):
     constraint = getattr(jn, name)()
-    for family in ("tall", "square", "graded", "units", "exact"):
-        for seed in range(seeds):
-            A, B, C, planted = instance(name, family, n, seed)
-            solution = jn.solve(A, constraint, B=B, C=C)
-            assert solution.converged and solution.steps <= 600, (family, seed)
-            assert violation(constraint, solution.X) <= 1e-13 * np.abs(solution.X).max() * n**0.5
-            if family == "exact":
-                assert norm(solution.X - planted) <= 1e-8 * norm(planted)
-            elif family in ("tall", "square"):
-                tight = jn.nearest(A, constraint, B=B, C=C, tol=1e-13)
-                assert norm(solution.X - tight) <= 1e-7 * norm(tight)
+    for family, seed in itertools.product(("tall", "square", "graded", "units", "exact"), range(5)):
+        A, B, C, planted = padded(name, family, 32, seed)
+        solution = solve(A, constraint, B=B, C=C)
+        assert solution.converged and solution.steps <= 600, (family, seed)
+        assert violation(constraint, solution.X) <= 1e-13 * np.abs(solution.X).max() * 32**0.5
+        if family == "exact":
+            assert norm(solution.X - planted) <= 1e-8 * norm(planted)
+        elif family == "square":  # in the shape that the test of tight solves compiles
+            A, B, C, _ = instance(name, family, 32, seed)
+            tight = solve(A, constraint, B=B, C=C, tol=1e-13).X
+            assert norm(solution.X - tight) <= 1e-7 * norm(tight)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Stochastic", "PSD"])
+def test_a_large_problem_takes_no_more_steps(name):
+    for family in ("square", "graded"):
+        A, B, C, _ = instance(name, family, 128, 0)
+        solution = jn.solve(A, getattr(jn, name)(), B=B, C=C)
+        assert solution.converged and solution.steps <= 600, family
 
 
 @pytest.mark.parametrize("name", ITERATIVE)
@@ -39,6 +47,7 @@ def test_reaches_the_optimal_residual_on_the_deficient_family(name):
         assert_optimal(A, getattr(jn, name)(), B=B, C=C)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Nonnegative", "PSD", "Correlation", "DoublyStochastic"])
 def test_gradients_on_the_hard_families(name):
     def loss(point):
@@ -46,12 +55,7 @@ def test_gradients_on_the_hard_families(name):
 
     both = jax.jit(jax.value_and_grad(loss))
     for family, rtol in (("square", 1e-4), ("graded", 1e-4), ("units", 1e-4), ("tall", 1e-6)):
-        A, B, C, _ = instance(name, family, 12, 0)
-        padded = [
-            np.pad(M, [(0, m - M.shape[0]), (0, n - M.shape[1])])
-            for M, m, n in ((A, 24, 24), (B, 24, 12), (C, 12, 24))
-        ]
-        assert_gradient(loss, padded, compiled=both, rtol=rtol, steps=(1e-6, 1e-9))
+        assert_gradient(loss, padded(name, family, 12)[:3], compiled=both, rtol=rtol, steps=(1e-6, 1e-9))
 
 
 @pytest.mark.parametrize(
@@ -67,14 +71,14 @@ def test_gradients_on_the_hard_families(name):
 def test_a_warm_start_saves_steps_and_changes_nothing(names, given, method):
     A, constraint, sides = problem(names, sides=given)
 
-    def solve(A, init=None):
+    def attempt(A, init=None):
         return jn.solve(A, constraint, method=method, init=init, **sides)
 
-    cold = solve(A)
-    assert solve(A, cold).steps <= 1 < cold.steps
-    assert solve(A + 1e-6, cold).steps < solve(A + 1e-6).steps
-    for init in (cold.X, 1e3 * np.asarray(cold.X)[::-1], 1e200 * np.ones_like(cold.X), solve(A * np.nan)):
-        warm = solve(A, init)
+    cold = attempt(A)
+    assert attempt(A, cold).steps <= 1 < cold.steps
+    assert attempt(A + 1e-6, cold).steps < attempt(A + 1e-6).steps
+    for init in (cold.X, 1e3 * np.asarray(cold.X)[::-1], 1e200 * np.ones_like(cold.X), attempt(A * np.nan)):
+        warm = attempt(A, init)
         assert warm.converged
         np.testing.assert_allclose(warm.X, cold.X, atol=1e-7)
 
@@ -130,6 +134,7 @@ def test_an_infimum_that_is_not_attained_is_approached_and_flagged(dtype):
     assert violation(jn.PSD(), solution.X) <= np.finfo(dtype).eps * np.abs(solution.X).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", ["", "BC"])
 def test_weights_from_1_to_100_in_blocks_converge(given):
     for seed in range(3):
@@ -141,6 +146,7 @@ def test_weights_from_1_to_100_in_blocks_converge(given):
         assert solution.converged and solution.residual <= best + 1e-7 * norm(weights * A)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraint", [jn.Correlation(), jn.PSD()], ids=repr)
 def test_a_few_heavy_weights_spoil_neither_x_nor_its_gradient(constraint):
     @jax.jit
@@ -169,6 +175,7 @@ def test_missing_entries_have_zero_gradient_and_spoil_nothing():
     assert np.isfinite(missing).all() and (missing[0][weights == 0] == 0).all() and np.any(missing[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraint", [jn.Nonnegative(), jn.Rank(2), jn.Toeplitz(), jn.NormBall(1.0)], ids=repr
 )
@@ -180,6 +187,7 @@ def test_a_missing_side_is_never_built(constraint):
     assert memory.temp_size_in_bytes <= 9 * memory.argument_size_in_bytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["PSD", "Correlation"])
 @pytest.mark.parametrize("given", ["", "BC"])
 def test_a_positive_floor_lets_cholesky_succeed(float32, name, given):

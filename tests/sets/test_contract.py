@@ -5,7 +5,7 @@ import pytest
 
 import jaxnear as jn
 from tests.catalogue import CONVEX, SETS, problem
-from tests.checks import assert_differentiable, assert_optimal
+from tests.checks import assert_differentiable, assert_optimal, solve
 from tests.oracle import objective, violation
 
 RANKS = [(None, None), (2, None), (None, 1), (2, 2), (0, None)]
@@ -20,6 +20,7 @@ def test_matches_cvxpy_at_every_rank(name, shape):
         assert (solution.steps == 0) == SETS[name].direct
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONVEX)
 def test_matches_cvxpy_with_a_side_left_out(name):
     for given in ("", SETS[name].one_side):
@@ -46,6 +47,7 @@ def test_weights_and_ridge_match_cvxpy(name):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CONVEX if SETS[name].complex])
 def test_complex_data_match_cvxpy(name):
     for seed, ranks in enumerate(RANKS[:4]):
@@ -71,7 +73,7 @@ def test_a_member_comes_back_unchanged(name):
 @pytest.mark.parametrize("method", ["auto", "dykstra"])
 def test_is_feasible_when_the_steps_run_out(name, method):
     A, constraint, sides = problem(name)
-    solution = jn.solve(A, constraint, method=method, max_steps=3, **sides)
+    solution = solve(A, constraint, method=method, max_steps=3, **sides)
     assert (solution.status, solution.steps) == (jn.Status.MAX_STEPS, 3)
     assert violation(constraint, solution.X) <= 1e-14
     assert solution.residual == pytest.approx(objective(solution.X, A, **sides))
@@ -87,6 +89,7 @@ def test_gradients_of_plain_projections_match_differences(name):
     assert_differentiable(*problem(name, sides="", complex=SETS[name].complex))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "given", "method"),
     [

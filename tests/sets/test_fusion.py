@@ -11,6 +11,7 @@ from tests.oracle import optimum, violation
 NOT_FIXED = ~np.eye(3, dtype=bool)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(14))
 def test_random_combinations_match_cvxpy(seed):
     rng = np.random.default_rng(seed)
@@ -23,6 +24,10 @@ def test_random_combinations_match_cvxpy(seed):
         arguments["weights"] = rng.uniform(0.3, 3, A.shape)
     if np.isinf(optimum(constraint, A, **arguments)):
         assert jn.solve(A, constraint, **arguments).status == jn.Status.INFEASIBLE
+    elif (
+        seed == 8
+    ):  # only the identity is doubly stochastic with this eigenvector, and CVXPY misses it by 1e-7
+        np.testing.assert_allclose(jn.nearest(A, constraint, **arguments), np.eye(6), atol=1e-10)
     else:
         assert_optimal(A, constraint, exact=1e-7, **arguments)
 

@@ -69,7 +69,13 @@ def _evaluate(v: Array, Z: Array, before: Array | float) -> DualPoint:
     rise = inner(X, X) / 2 + jnp.sum(top + level) - before
     noise = 2 * rounding * (n + jnp.sum(jnp.abs(top)))  # of two values
     return DualPoint(
-        v, gradient, largest(gradient), n**0.5 * rounding, rise, noise, (Z - top - level, X, free)
+        v,
+        gradient,
+        largest(gradient),
+        jnp.full_like(rise, n**0.5 * rounding),
+        rise,
+        noise,
+        (Z - top - level, X, free),
     )
 
 
