@@ -23,10 +23,14 @@ class Work(NamedTuple):
     n: int
     batch: tuple[int, ...] = ()
     sides: str = ""
+    copies: int = 1  # of the columns of A
 
     def __str__(self) -> str:
         count = f"{self.batch[0]:,} × " if self.batch else ""
-        return f"{count}{self.name}, n = {self.n}" + f", with {' and '.join(self.sides)}" * bool(self.sides)
+        return (
+            f"{count}{self.name}, {self.n}×{self.n * self.copies:,}"
+            + f", with {' and '.join(self.sides)}" * bool(self.sides)
+        )
 
     def data(self, is_gaussian: bool) -> dict[str, np.ndarray]:
         """The other family is a noisy member of the set, seen through blurs if there are sides."""
@@ -37,6 +41,7 @@ class Work(NamedTuple):
             given = {"B": family(rng, n + n // 2, n), "C": family(rng, n + n // 2, n).T}
             sides = {name: given[name] for name in self.sides}
             A = sides.get("B", np.eye(n)) @ X @ sides.get("C", np.eye(n))
+            A = np.tile(A, self.copies)
             noise = rng.normal(size=A.shape)
             return {"A": noise if is_gaussian and not sides else A + 0.1 * A.std() * noise, **sides}
 
@@ -58,10 +63,6 @@ def _batches(name: str, sizes: tuple[int, ...], count: int) -> list[Work]:
     return [Work(name, n, (count,)) for n in sizes]
 
 
-def _iterated(name: str) -> list[Work]:
-    return [Work(name, 8, (256,), "BC"), Work(name, 64, (), "BC")]
-
-
 _LOOP = "_methods.splitting.douglas_rachford"
 PATHS = [
     Path(
@@ -79,18 +80,18 @@ PATHS = [
         _batches("DoublyStochastic", (4, 6), 5000),
     ),
     Path(
-        "a simplex by comparing pairs, to 8 entries",
+        "a simplex by comparing pairs, to 4 entries",
         "_linalg.simplex._SHORT_ROW",
         ALWAYS,
         NEVER,
-        _batches("Stochastic", (8, 12), 5000),
+        _batches("Stochastic", (4, 8), 5000),
     ),
     Path(
-        "a dense Hessian, to n = 8",
+        "a dense Hessian, to n = 6",
         "_methods.newton.correlation._SMALL",
         ALWAYS,
         NEVER,
-        _batches("Correlation", (8, 12), 1000),
+        _batches("Correlation", (6, 8), 1000),
     ),
     Path(
         "LAPACK on several matrices at once",
@@ -100,11 +101,11 @@ PATHS = [
         _batches("PSD", (3, 12), 2000),
     ),
     Path(
-        "column sums by a product, from n = 128",
+        "column sums by a product, from 16,384 entries",
         "_compat.kernels._LONG_SUM",
         NEVER,
         ALWAYS,
-        [Work("Unconstrained", n, (), "B") for n in (64, 256)],
+        [Work("Unconstrained", n, (), "B", copies) for n, copies in ((64, 1), (32, 300))],
     ),
     Path(
         "the sketch, from n = 46",
@@ -113,9 +114,19 @@ PATHS = [
         ALWAYS,
         [Work("Nonnegative", n, (), "BC") for n in (32, 96)],
     ),
-    Path("linearised rounds", "_sets.cone_prox.ConeProx.is_costly", True, False, _iterated("PSD")),
     Path(
-        "linearised rounds", "_sets.stochastic._SimplexProx.is_costly", True, False, _iterated("Stochastic")
+        "linearised rounds",
+        "_sets.cone_prox.ConeProx.is_costly",
+        True,
+        False,
+        [Work(name, 64, (), "BC") for name in ("PSD", "Correlation")],
+    ),
+    Path(
+        "linearised rounds",
+        "_sets.stochastic._SimplexProx.is_costly",
+        True,
+        False,
+        [Work("Stochastic", 8, (256,), "BC"), Work("Stochastic", 64, (), "BC")],
     ),
 ]
 

@@ -10,7 +10,7 @@ from jaxnear._jax.loop import while_loop
 from jaxnear._jax.node import Node
 from jaxnear._jax.numerics import divide, sum_both, total
 
-_SHORT_ROW = 8  # entries. Up to here, comparing all pairs is faster than a loop
+_SHORT_ROW = 4  # entries. Up to here, comparing all pairs is faster than a loop. At 8 it is five times slower
 
 
 class Slice(Node):
@@ -89,7 +89,7 @@ class Slice(Node):
         return while_loop(lambda state: state[2], fix, (Z, side, jnp.asarray(True)))[:2]
 
     def _compare_all(self, Z: Array) -> tuple[Array, Array]:
-        """Search short rows without a loop, which is several times faster in a batch.
+        """Search short rows without a loop.
 
         With y = z − lower, τ is the largest over j of (Σ of the y ≥ yⱼ, less the budget) / their number.
         """

@@ -21,9 +21,9 @@ def bisect(z, normal, upper):
     return x.astype(float)
 
 
-@pytest.mark.parametrize("upper", [None, 0.25])
+@pytest.mark.parametrize("upper", [None, 0.3])
 @pytest.mark.parametrize("spread", [1, 100])
-@pytest.mark.parametrize("length", [6, 20])
+@pytest.mark.parametrize("length", [4, 20])
 def test_rows_of_any_scale(length, spread, upper):
     Z = Draw(0)(5, length) * np.array([0, 1e-3, 0.1, 1, 1e6])[:, None]
     normal = np.geomspace(1, spread, length)

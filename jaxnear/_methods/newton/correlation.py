@@ -25,7 +25,7 @@ from jaxnear._verifier.certificates import Projected
 from jaxnear._verifier.derivative import verified_solution
 from jaxnear._verifier.verdict import Verdict
 
-_SMALL = 8  # up to this size, forming the Hessian in n⁴ operations is faster than iterating
+_SMALL = 6  # up to this size, forming the Hessian in n⁴ operations is faster than iterating
 _FARTHEST = ByPrecision(128.0, 2.0**22)  # entry to decompose: its rounding is a few times the default `tol`
 _FIRST_RADIUS = 1000  # times the largest entry, so that the first steps are all but undamped
 _LOOSEST_FORCING = 0.05  # the relative residual of a step's linear solve. More costs an extra `eigh`
