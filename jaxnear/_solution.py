@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._jax.node import Node
-from jaxnear._jax.pickling import by_public_name
+from jaxnear._jax.pickling import PubliclyPickledEnum
 
 
-class Status(enum.IntEnum):
+class Status(enum.IntEnum, metaclass=PubliclyPickledEnum):
     """The codes in `Solution.status`.
 
     * `CONVERGED`: X was checked against the given data, and is right.
@@ -27,9 +27,6 @@ class Status(enum.IntEnum):
     MAX_STEPS = 1
     INFEASIBLE = 2
     INVALID_INPUT = 3
-
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return by_public_name(f"Status.{self.name}")
 
 
 class Solution(Node):

@@ -1,6 +1,7 @@
 """Immutable records that are pytrees."""
 
 import dataclasses
+import functools
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -22,21 +23,24 @@ class Node(metaclass=PubliclyPickled):
     """
 
     def __init_subclass__(cls) -> None:
-        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))  # type: ignore[arg-type]
-        fixed = tuple(field.name for field in fields if field.metadata.get("static"))
-        data = tuple(field.name for field in fields if field.name not in fixed)
-        keys = tuple(map(jax.tree_util.GetAttrKey, data))
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+
+        @functools.cache  # on first use, since cloudpickle makes a class first and gives it its fields later
+        def names() -> tuple[tuple[str, ...], tuple[str, ...]]:
+            fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+            fixed = tuple(field.name for field in fields if field.metadata.get("static"))
+            return fixed, tuple(field.name for field in fields if field.name not in fixed)
 
         def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
-            values = vars(node)
+            values, (fixed, data) = vars(node), names()
             return [values[name] for name in data], tuple([values[name] for name in fixed])
 
         def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
             children, settings = flatten(node)
-            return list(zip(keys, children, strict=True)), settings
+            return list(zip(map(jax.tree_util.GetAttrKey, names()[1]), children, strict=True)), settings
 
         def unflatten(settings: tuple[Any, ...], children: Any) -> Node:
-            node = object.__new__(cls)
+            node, (fixed, data) = object.__new__(cls), names()
             vars(node).update(zip(fixed + data, (*settings, *children), strict=True))
             return node
 

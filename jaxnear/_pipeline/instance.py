@@ -48,7 +48,7 @@ def _report(
         converged &= arrived
         optimality = jnp.where(arrived, optimality, jnp.maximum(optimality, progress.optimality))
     X = (units.X * answer.X).astype(dtype)
-    residual = (units.X * answer.residual * units.gain).astype(real_dtype(dtype))
+    residual = (units.X * answer.residual * units.fit).astype(real_dtype(dtype))
 
     status = jnp.where(converged, Status.CONVERGED.value, Status.MAX_STEPS.value)
     status = jnp.where(jnp.all(jnp.isfinite(X)), status, Status.INVALID_INPUT.value)

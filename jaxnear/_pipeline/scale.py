@@ -28,7 +28,7 @@ DEFAULT_MAX_STEPS = 10_000
 
 class Units(NamedTuple):
     X: Array  # NaN if X would overflow
-    gain: Array  # the unit of the residual, per unit of X
+    fit: Array  # the unit of the residual, per unit of X
 
 
 def clean_arguments(arguments: Arguments, dtype: jnp.dtype) -> tuple[Arguments, Array]:
@@ -94,18 +94,18 @@ def normalise(arguments: Arguments, shape: Shape) -> tuple[Problem, Units, Array
         elif weights is not None:
             w *= excess
     B, C, weights = (None if M is None else M / scale for M, scale in ((B, b), (C, c), (weights, w)))
-    gain = b * c
-    A = A / gain
+    sides = b * c
+    A = A / sides
     unit = binary_scale([largest(A), *(block._size(like) for block in lax.stop_gradient(blocks))])
     unit = jnp.where(jnp.isfinite(largest(lax.stop_gradient(A))), unit, jnp.nan)
     if ridge is not None:
         # The barrier keeps the compiler from squaring the scale, which could overflow.
-        ridge = lax.optimization_barrier(ridge / (gain * w)) / (gain * w)
+        ridge = lax.optimization_barrier(ridge / (sides * w)) / (sides * w)
     entry_bound = functools.reduce(
         jnp.minimum, [operand._entry_bound() for operand in lax.stop_gradient(operands)], jnp.inf * one
     )
     blocks = tuple(block._rescaled(unit) for block in blocks)
-    return Problem(A / unit, B, C, weights, ridge, blocks, entry_bound / unit), Units(unit, gain * w), empty
+    return Problem(A / unit, B, C, weights, ridge, blocks, entry_bound / unit), Units(unit, sides * w), empty
 
 
 def warm_start(init: Solution | Array | None, unit: Array, dtype: jnp.dtype) -> Start | None:

@@ -34,6 +34,7 @@ class Product(Constraint):
     G: Any = parameter(optional=True)
     H: Any = parameter(length=True)
 
+    _cancels = True
     _precedence = 3
 
     def _check(self, shape: Shape) -> None:

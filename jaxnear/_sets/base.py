@@ -56,12 +56,20 @@ class Constraint(Block):
         """Raise if the parameters do not suit an X of this shape."""
 
     def _is_valid(self) -> Array:
-        """Return whether the parameters' values define a set."""
-        return every(jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(self))
+        """Return whether the values define a set. A field that is no `parameter` may be an infinite bound."""
+        declared = [value for _, value, _ in self._parameters() if value is not None]
+        return every(
+            [
+                *(jnp.all(jnp.isfinite(x)) for x in declared),
+                *(~jnp.any(jnp.isnan(x)) for x in jax.tree.leaves(self)),
+            ]
+        )
 
     def _sanitised(self, clean: Callable[[Array], Array]) -> Self:
         """Return a set that is safe to compute with even if this one is invalid."""
-        return jax.tree.map(clean, self)
+        return self._replace(
+            **{name: clean(value) for name, value, _ in self._parameters() if value is not None}
+        )
 
     def _is_empty(self, like: Array) -> Array | bool:
         return False
@@ -154,6 +162,8 @@ class _InGivenUnits(Constraint):
     given: Constraint
     scale: Array = parameter(real=True, length=True)
 
+    _cancels = True
+
     @property
     def _convex(self) -> bool:  # type: ignore[override]
         return self.given._convex
@@ -171,9 +181,9 @@ class _InGivenUnits(Constraint):
 
 
 class Intersection(Constraint):
-    """The matrices that lie in every one of `members`."""
+    """The matrices that lie in every one of `members`. A pickled tree structure names this module."""
 
-    members: tuple[Constraint, ...]  # the operands. Stored checkpoints hold this name, and this module's
+    members: tuple[Constraint, ...]  # the operands. Users' checkpoints hold this name, so it cannot change
 
     def __post_init__(self) -> None:
         for operand in self.members:
@@ -198,7 +208,8 @@ def require_constraint(value: Any, role: str) -> None:
     if isinstance(value, type) and issubclass(value, Constraint):
         fields = dataclasses.fields(value)
         needed = ", ".join(field.name for field in fields if field.default is dataclasses.MISSING)
-        raise TypeError(f"{role} is a class, not an instance. Write `jn.{value.__name__}({needed})`.")
+        prefix = "jn." if value.__module__.startswith("jaxnear.") else ""
+        raise TypeError(f"{role} is a class, not an instance. Write `{prefix}{value.__name__}({needed})`.")
     if not isinstance(value, Constraint):
         raise TypeError(f"{role} must be a constraint such as `jn.PSD()`, not {type(value).__name__}.")
 

@@ -39,6 +39,7 @@ class Block(Node):
     """
 
     _convex: ClassVar[bool] = True
+    _cancels: ClassVar[bool] = False  # its prox may subtract, and leave a far argument's rounding in X
     _hermitian: ClassVar[bool] = False  # it is finite only for Hermitian matrices
     _pins_entries: ClassVar[bool] = False  # its prox sets entries, which makes their tangents exact
     _sets_scale: ClassVar[bool] = False  # it gives all entries one size, whatever the units of B and C

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._jax.node import static
-from jaxnear._jax.numerics import divide, every, largest, safe_norm
+from jaxnear._jax.numerics import divide, largest, safe_norm
 from jaxnear._linalg.coordinates import Scaling
 from jaxnear._linalg.pattern import Shape
 from jaxnear._sets import forms
@@ -82,13 +82,6 @@ class Projection(Constraint):
             raise TypeError(f"fn must be a function of a matrix, not {type(self.fn).__name__}.")
         if not isinstance(self.fn, jax.tree_util.Partial):
             vars(self)["fn"] = jax.tree_util.Partial(self.fn)
-
-    def _sanitised(self, clean: Callable[[Array], Array]) -> "Projection":
-        return self
-
-    def _is_valid(self) -> Array:
-        """Allow infinite arguments, which may be bounds."""
-        return every(~jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(self))
 
     def _pieces(self, like: Array) -> tuple[Constraint, ...]:
         # Values that `fn` closes over must become leaves, or no derivative could reach them.

@@ -19,7 +19,7 @@ _MOST_DIGITS = 0.25  # of the dtype's, to ask of one run, since an error ratio m
 class Attempt(NamedTuple):
     state: Any  # what the next attempt starts from
     result: Any
-    error_ratio: Array  # of the result; at most 1 if it is right
+    rank: Array  # of the result, usually its error ratio. Lower is better, and all up to 1 are equal
     again: Array
 
 
@@ -32,18 +32,16 @@ def best_attempt(attempt: Callable[[Any, Array], Attempt], state: Any, *like: An
     attempt = jax.jit(attempt)  # so that asking for its shapes does not trace it twice
     state, running = alike((state, jnp.asarray(True)), *like)
     shapes = jax.eval_shape(attempt, state, running)
-    blank, error_ratio = jax.tree.map(
-        lambda x: jnp.zeros(x.shape, x.dtype), (shapes.result, shapes.error_ratio)
-    )
+    blank, rank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), (shapes.result, shapes.rank))
 
     def advance(carry: tuple[Attempt, Array]) -> tuple[Attempt, Array]:
         best, count = carry
         new = attempt(best.state, best.again)
-        better = (count == 0) | (new.error_ratio <= jnp.maximum(best.error_ratio, 1))
-        result, error_ratio = select(better, (new.result, new.error_ratio), (best.result, best.error_ratio))
-        return Attempt(new.state, result, error_ratio, new.again & (count + 1 < _MOST_ATTEMPTS)), count + 1
+        better = (count == 0) | (new.rank <= jnp.maximum(best.rank, 1))
+        result, rank = select(better, (new.result, new.rank), (best.result, best.rank))
+        return Attempt(new.state, result, rank, new.again & (count + 1 < _MOST_ATTEMPTS)), count + 1
 
-    first = Attempt(state, blank, error_ratio, running), jnp.zeros((), jnp.int32)
+    first = Attempt(state, blank, rank, running), jnp.zeros((), jnp.int32)
     best, _ = while_loop(lambda carry: carry[0].again, advance, first)
     return best.state, best.result
 

@@ -41,7 +41,7 @@ class Stationary(NamedTuple):
     X: Array
     preconditioner: Preconditioner
     normals: tuple[tuple[Block, Array], ...] = ()  # outward, of each set, and adding up to −∇f
-    normal: Array | None = None  # the same, where it is exact by construction
+    exact_normal: Array | None = None  # one more term of that sum, which needs no check against a set
     misfit: Array | None = None  # of the minimiser before it was rounded, if the method knows it better
     discarded: Array | None = None  # the part of the misfit that a rank's truncation accounts for
     resolved: Array | bool = False  # no direction in which X may move was too weak to be resolved

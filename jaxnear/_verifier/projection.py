@@ -4,7 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._compat.kernels import unfused
+from jaxnear._jax.loop import when
 from jaxnear._jax.numerics import divide, epsilon, largest, norm, ratio
+from jaxnear._linalg.coordinates import Scaling
 from jaxnear._linalg.products import adjoint, column_norms
 from jaxnear._problem import Problem
 from jaxnear._sets.rounding import round_into
@@ -21,8 +23,15 @@ def verify_projection(
     is the projection of A + `shift` onto a nearby set, and has yet to be moved into this one.
     """
     rounded = round_into(problem.blocks, X)
-    optimality = violation = problem.violation(rounded)
-    limit, aim = limits_and_aims(X, tol)
+    violation, (limit, aim) = problem.violation(rounded), limits_and_aims(X, tol)
+    if len(problem.blocks) == 1 and problem.blocks[0]._cancels:
+
+        def projected_again() -> tuple[Array, Array]:
+            nearer = problem.blocks[0]._prox(Scaling()).at(1.0)(rounded)
+            return nearer, problem.violation(nearer)
+
+        rounded, violation = when(violation > aim.membership / 2, projected_again, (rounded, violation))
+    optimality = violation
     error_ratio = aim_ratio = ratio(violation, limit.membership)
     if shift is not None:
         moved, apart = norm(shift + jnp.zeros_like(X)), norm(rounded - X)

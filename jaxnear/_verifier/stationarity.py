@@ -38,8 +38,8 @@ def verify_stationary(
     misfit = problem.misfit(X)
     planes = [Hyperplane.near(scales, block, X, normal) for block, normal in certificate.normals]
     normals = [plane.normal for plane in planes]
-    if certificate.normal is not None:
-        normals.append(certificate.normal)
+    if certificate.exact_normal is not None:
+        normals.append(certificate.exact_normal)
     stationary = misfit if certificate.misfit is None else certificate.misfit
     discarded = 0 if certificate.discarded is None else certificate.discarded
     dual = DualResidual.at(scales, certificate.preconditioner, X, stationary - discarded, normals)

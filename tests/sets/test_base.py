@@ -2,7 +2,10 @@
 
 import inspect
 import pickle
+import subprocess
+import sys
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -129,9 +132,26 @@ def test_a_subclass_without_a_projection_is_pointed_to_the_public_way():
 def test_a_public_name_shows_its_source_and_is_pickled_by_that_name(name):
     item = getattr(jn, name)
     assert f" {name}(" in inspect.getsource(item)
-    stored = jn.Status.MAX_STEPS if item is jn.Status else item
-    assert pickle.loads(pickle.dumps(stored)) is stored and b"jaxnear._" not in pickle.dumps(stored)
+    assert pickle.loads(pickle.dumps(item)) is item and b"jaxnear._" not in pickle.dumps(item)
 
 
-def test_a_subclass_can_be_pickled():
-    assert pickle.loads(pickle.dumps(Capped(2.0))).limit == 2
+def test_a_subclass_keeps_its_fields_in_another_process():
+    class Local(jn.Constraint):
+        limit: float = 10.0
+
+    script = "import sys, pickle, jax; print(jax.tree.leaves(pickle.load(sys.stdin.buffer)))"
+    output = subprocess.run(
+        [sys.executable, "-c", script], input=cloudpickle.dumps(Local(2.0)), capture_output=True
+    )
+    assert output.stdout.strip() == b"[2.0]" and pickle.loads(pickle.dumps(Capped(2.0))).limit == 2
+
+
+def test_a_plain_field_may_be_an_infinite_bound():
+    np.testing.assert_array_equal(jn.nearest([[3.0, 4.0]], Capped(np.array([1, np.inf]))), [[1, 4]])
+
+
+def test_a_projection_that_cancels_is_repeated(float32):
+    """One projection leaves the rounding of A in an X that is far smaller."""
+    A = np.linspace(1e4, 2e4, 50)[:, None, None] * np.ones((3, 3))
+    X = jn.nearest(A, jn.Projection(lambda X: X - (X.sum() - 1) / X.size))
+    np.testing.assert_allclose(X, 1 / 9, rtol=2e-4)

@@ -1,5 +1,6 @@
 """What every set in the catalogue must do: be feasible, be optimal, and be differentiable."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -104,3 +105,9 @@ def test_gradients_reach_weights_and_ridge(name, given, method):
     A, constraint, sides = problem(name, sides=given)
     weights = np.random.default_rng(0).uniform(0.5, 2, A.shape)
     assert_differentiable(A, constraint, {**sides, "weights": weights, "ridge": 0.3}, method)
+
+
+@pytest.mark.parametrize("name", CONVEX)
+def test_a_projection_has_a_finite_derivative_at_zero(name):
+    A, constraint, _ = problem(name, sides="")
+    assert np.isfinite(jax.jvp(lambda A: jn.nearest(A, constraint), (0 * A,), (A,))[1]).all()

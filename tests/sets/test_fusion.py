@@ -4,10 +4,14 @@ import numpy as np
 import pytest
 
 import jaxnear as jn
-from tests.catalogue import CONVEX, SETS, problem
+from tests.catalogue import SETS, problem
 from tests.checks import assert_optimal
 from tests.oracle import optimum, violation
 
+# Not the catalogue's list, since a new row there would change every draw.
+POOL = """Unconstrained NormBall Product Eigenvector SymmetricEigenvector Symmetric SkewSymmetric Hermitian
+Toeplitz Hankel Circulant Trace PSD Correlation FixedEntries Projection Nonnegative Box Stochastic
+DoublyStochastic""".split()  # noqa: SIM905
 NOT_FIXED = ~np.eye(3, dtype=bool)
 
 
@@ -15,7 +19,7 @@ NOT_FIXED = ~np.eye(3, dtype=bool)
 @pytest.mark.parametrize("seed", range(14))
 def test_random_combinations_match_cvxpy(seed):
     rng = np.random.default_rng(seed)
-    names = rng.choice(CONVEX, rng.integers(2, 4), replace=False)
+    names = rng.choice(POOL, rng.integers(2, 4), replace=False)
     is_complex = all(SETS[name].complex for name in names) and seed % 2 == 1
     shape = dict(zip("mnpq", rng.integers(3, 8, 4).tolist(), strict=True))
     given = rng.choice(["BC", "BC", "B", "C", ""])

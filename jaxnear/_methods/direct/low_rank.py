@@ -82,7 +82,7 @@ class Truncation(Method):
         certificate = Stationary(
             whitened.X,
             whitened.preconditioner,
-            normal=None if ridge is None else ridge * sandwich(Z_B, tail, Z_C),
+            exact_normal=None if ridge is None else ridge * sandwich(Z_B, tail, Z_C),
             discarded=-sandwich(Q_B, tail, Q_C),
             resolved=whitened.is_injective,
             has_derivative=False,

@@ -58,6 +58,7 @@ class Splitting(Method):
             choose_finisher(problem, objective),
         )
         self.scales, self.residual_scales = Scales.of(problem), ResidualScales.of_problem(objective, problem)
+        # The finisher has coordinates of its own, the outer ones.
         self.outer = finishing_coordinates(self.scales, self.coordinates, self.finisher)
         self.preconditioner = preconditioner_for(problem, objective, self.finisher)
         self.resolved = self.preconditioner.is_definite(problem.A)
@@ -120,14 +121,14 @@ class Splitting(Method):
         assert isinstance(proposal.certificate, Stationary)
         state, finisher = proposal.state, self.finisher
         schedule, may_finish = state.schedule, state.schedule.may_finish(self.limits, finisher)
-        wanting = jnp.where(may_finish, verdict.aim_ratio, verdict.error_ratio)
-        wanting = jnp.maximum(wanting, jnp.where(schedule.is_split, verdict.kink, 0))
-        wanting = jnp.where(proposal.certificate.attained, wanting, 0)
+        worst = jnp.where(may_finish, verdict.aim_ratio, verdict.error_ratio)
+        worst = jnp.maximum(worst, jnp.where(schedule.is_split, verdict.kink, 0))
+        worst = jnp.where(proposal.certificate.attained, worst, 0)
         if finisher is not None and finisher.is_exact and self.problem.blocks and self.problem.sides:
             # Where f is flat, multipliers that the splitting cannot see may still decide the face.
             unsure = schedule.is_split & ~self.resolved & (schedule.finishes == 0) & may_finish
-            wanting, schedule = jnp.where(unsure, jnp.inf, wanting), schedule.giving_way(unsure)
-        schedule, again = schedule.after_verdict(wanting, state.progress, self.limits, finisher)
+            worst, schedule = jnp.where(unsure, jnp.inf, worst), schedule.giving_way(unsure)
+        schedule, again = schedule.after_verdict(worst, state.progress, self.limits, finisher)
         return state._replace(schedule=schedule), again
 
     def conclude(self, state: _State, details: _Details, verdict: Verdict) -> Outcome:

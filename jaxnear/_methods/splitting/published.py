@@ -84,8 +84,8 @@ class Published(Method):
         return Proposal(certificate, _State(variables, progress, schedule), details, schedule.arrived)
 
     def review(self, proposal: Proposal, verdict: Verdict) -> tuple[_State, Array]:
-        state, wanting = proposal.state, jnp.maximum(verdict.error_ratio, verdict.kink)
-        schedule, again = state.schedule.after_verdict(wanting, state.progress, self.limits, None)
+        state, worst = proposal.state, jnp.maximum(verdict.error_ratio, verdict.kink)
+        schedule, again = state.schedule.after_verdict(worst, state.progress, self.limits, None)
         return state._replace(schedule=schedule), again
 
     def conclude(self, state: _State, details: tuple[Copies, Copies], verdict: Verdict) -> Outcome:

@@ -65,7 +65,7 @@ class Schedule(NamedTuple):
         return (variance > _VISIBLE * epsilon(X) * norm(X)) & ((verdict.kink <= 1) | unplaceable)
 
     def overall(self, last_run: Progress) -> Progress:
-        """Return the progress of all the runs and finishes together."""
+        """Return the progress of all runs and finishes. Once one has arrived, the whole counts as stalled."""
         return last_run._replace(steps=self.steps, stalled=self.arrived)
 
     def limits(self, limits: Limits, finisher: Finisher | None, running: Array) -> Limits:

@@ -133,6 +133,7 @@ class TangentSolver:
             return [coordinates.gradient_to_x(normals[0] - along(normals[0]))], [
                 coordinates.to_x(apart - along(apart))
             ]
+        # Apply the diagonal of f's Hessian. Only its size matters, so one rule serves all coordinates.
         gradient = coordinates.gradient_to_y(coordinates.gradient_to_y(self.scales.gains**2 * dY))
         rho = jnp.maximum(face.rho, _LEAST_RHO * divide(norm(gradient), norm(dY)))
         terms = zip(_linearised(self.blocks, face, offsets), normals, rho, strict=True)

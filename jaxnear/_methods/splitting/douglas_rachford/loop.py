@@ -64,7 +64,7 @@ class DouglasRachford:
         entry_bound: Array | None = None,
         replacement: ResidualReplacement | None = None,
     ) -> None:
-        self.objective, self.scales, self.entry_bound, self.blocks = (
+        self.objective, self.scales, self.entry_bound, self.count = (
             objective,
             scales,
             entry_bound,
@@ -72,7 +72,7 @@ class DouglasRachford:
         )
         self.rounds = LinearisedRounds(proxes + [term._prox(Scaling()) for term in objective.terms])
         self.replacement = replacement or ResidualReplacement(objective, None, 0.0)
-        self.initial_rho = initial_rho(objective, self.blocks)
+        self.initial_rho = initial_rho(objective, self.count)
 
     def run(self, start: Variables, trusted: Array, limits: Limits) -> tuple[Variables, Progress]:
         """Iterate from the start, or from zero if it is not `trusted` and turns out to be poor."""
@@ -155,7 +155,7 @@ class DouglasRachford:
     def _is_infeasible(self, checked: Variables) -> Array:
         if self.entry_bound is None:
             return jnp.asarray(False)
-        normals, projections = checked.multipliers()[: self.blocks], checked.projections[: self.blocks]
+        normals, projections = checked.multipliers()[: self.count], checked.projections[: self.count]
         return proves_empty(self.objective, normals, projections, self.entry_bound)
 
 
