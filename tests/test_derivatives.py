@@ -127,12 +127,14 @@ def test_where_x_is_not_unique_the_fit_is_differentiable(name):
     assert_gradient(loss, A)
 
 
-@pytest.mark.parametrize("constraint", [jn.Nonnegative(), jn.Toeplitz()], ids=repr)
-def test_a_gradient_along_an_undetermined_direction_is_that_of_the_minimiser_returned(constraint):
+@pytest.mark.parametrize(
+    ("constraint", "expected"), [(jn.Nonnegative(), np.nan), (jn.Toeplitz(), 0.5)], ids=repr
+)
+def test_a_gradient_along_an_undetermined_direction_is_nan_or_that_of_the_least_norm(constraint, expected):
     B, A = np.array([[1.0, 1.0]]), np.array([[3.0]])
-    both = jax.jit(jax.value_and_grad(lambda A, ridge: jn.nearest(A, constraint, B=B, ridge=ridge)[0, 0]))
-    np.testing.assert_allclose(both(A, 0.0)[1], central(lambda A: both(A, 0.0)[0], A, 1.0), atol=1e-6)
-    assert both(A, 1.0)[1] == pytest.approx(1 / 3)
+    gradient = jax.jit(jax.grad(lambda A, ridge: jn.nearest(A, constraint, B=B, ridge=ridge)[0, 0]))
+    np.testing.assert_allclose(gradient(A, np.array(0.0)), expected)
+    assert gradient(A, np.array(1.0)) == pytest.approx(1 / 3)
 
 
 @pytest.mark.parametrize(

@@ -48,6 +48,7 @@ def second_difference(scales: Scales, block: Block, normal: Array, X: Array, err
     """Return that of the projection across X's relative error. It is negligible on one smooth face."""
     coordinates, Z, length = _outward(scales, block, X, normal)
     probe = jnp.sin(1 + jnp.arange(Z.size, dtype=error.dtype) * (Z.size + 0.5) ** 0.5).reshape(Z.shape)
+    probe = jnp.sign(probe)  # so that it crosses the kink of any one entry
     width = _SAFETY * error + epsilon(X) / derivative_limit(X)
     probe *= width * divide(scales.norm(Z), scales.norm(probe))
     below, at, above = jax.vmap(block._prox(coordinates).at(1 / length))(jnp.stack([Z - probe, Z, Z + probe]))

@@ -95,6 +95,9 @@ def pivot(task: Task) -> Vertex:
     resolved = jnp.all(state.free | (side != 0) | fixed) & jnp.all(state.barred != _IMITATED)
     if task.problem.sides == 2:  # a multiplier that is lost in rounding may be that of a faint direction
         resolved &= jnp.all(state.free | fixed | (jnp.abs(reduced) > solver.noise(state, gradient)))
+    # No bound resists an exact fit, so its derivative is that from inside, whichever vertex was reached.
+    held = fixed | ~solver.fits_exactly(state)
+    normal, side = jnp.where(held, normal, 0), jnp.where(held, side, 0)
     return Vertex(state.y / solver.gains, state.misfit, normal, side, resolved, state.steps)
 
 
@@ -162,18 +165,24 @@ class _Solver:
             noise += normals * jnp.sqrt(jnp.sum(square(inside * noise), self.task.axis, keepdims=True))
         return noise * jnp.exp2(jnp.maximum(state.steps / noise.size - _PIVOTS, 0)).astype(noise.dtype)
 
+    def fits_exactly(self, state: _State) -> Array:
+        """Return whether the misfit is only A's rounding, and so has nothing more to say."""
+        if self.task.linear_term is not None:
+            return jnp.asarray(False)
+        problem = self.problem
+        exact = self.length(state.y, problem.unweigh(state.misfit)) <= TYPICAL_ERROR * self.eps * norm(
+            problem.A
+        )
+        return exact & (problem.ridge is None or problem.ridge == 0)
+
     def price(self, state: _State, gradient: Array) -> tuple[Array, Array]:
         """Return each entry's claim to be freed, or 0, and whether f is least on the face."""
         y, reduced, noise = state.y, self.reduce(gradient, state.free), self.noise(state, gradient)
         stride = 1.0 if self.task.axis is None else jnp.hypot(1, self.shares(state.free)[0])
         slope = jnp.abs(reduced) * jnp.where(reduced < 0, y < self.upper, y > self.lower)
         settled = norm(reduced * state.free) <= 2 * norm(noise * state.free)
-        if self.task.linear_term is None:  # a misfit that is only A's rounding has nothing more to say
-            exact = self.length(y, self.problem.unweigh(state.misfit)) <= TYPICAL_ERROR * self.eps * norm(
-                self.problem.A
-            )
-            exact &= self.problem.ridge is None or self.problem.ridge == 0
-            slope, settled = jnp.where(exact, 0, slope), settled | exact
+        exact = self.fits_exactly(state)
+        slope, settled = jnp.where(exact, 0, slope), settled | exact
         # An entry that starts between its bounds is part of the face, whatever its slope. Zero is no start.
         inside = (self.lower < y) & (y < self.upper) & ((y != 0) | (self.task.linear_term is not None))
         claim = jnp.where((slope > noise) | inside, slope / stride + jnp.finfo(y.dtype).tiny, 0)

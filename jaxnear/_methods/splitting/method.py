@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._jax.loop import Progress
-from jaxnear._jax.numerics import select
+from jaxnear._jax.numerics import epsilon, largest, select
 from jaxnear._methods.finisher import Candidate, Copies, Face
 from jaxnear._methods.interface import Memory, Method, Outcome, Proposal, Request
 from jaxnear._methods.splitting.completion import PSDCompletion
@@ -126,7 +126,7 @@ class Splitting(Method):
         worst = jnp.where(proposal.certificate.attained, worst, 0)
         if finisher is not None and finisher.is_exact and self.problem.blocks and self.problem.sides:
             # Where f is flat, multipliers that the splitting cannot see may still decide the face.
-            unsure = schedule.is_split & ~self.resolved & (schedule.finishes == 0) & may_finish
+            unsure = schedule.is_split & self._is_flat() & (schedule.finishes == 0) & may_finish
             worst, schedule = jnp.where(unsure, jnp.inf, worst), schedule.giving_way(unsure)
         schedule, again = schedule.after_verdict(worst, state.progress, self.limits, finisher)
         return state._replace(schedule=schedule), again
@@ -146,6 +146,14 @@ class Splitting(Method):
         )
         memory = Memory(tuple(map(self.coordinates.to_x, face.iterates)), (rho / self.initial_rho,))
         return Outcome(None, system, system.root(verdict), state.schedule.overall(state.progress), memory)
+
+    def _is_flat(self) -> Array:
+        """Return whether f curves so little in some direction that rounding can hide an error there."""
+        curvature = (
+            self.objective.typical_weight * self.objective.factors.curvature + self.objective.typical_ridge
+        )
+        least = jnp.min(jnp.where(curvature > 0, curvature, jnp.inf)) / largest(curvature)
+        return jnp.minimum(least, self.preconditioner.lower_bound) < epsilon(curvature)
 
     def _iterate(self, state: _State, running: Array) -> tuple[Variables, Progress]:
         request, is_first = self.request, state.schedule.steps == 0
