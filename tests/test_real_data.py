@@ -96,10 +96,20 @@ def test_a_gradient_that_is_lost_in_rounding_proves_nothing(float32, layout, see
     )
 
 
-def test_a_gradient_in_heavy_entries_is_not_judged_by_light_ones(float32):
-    arguments, reference = census.single("psd_weights", "float32", 0, 28)
-    gradient = jax.grad(lambda A: (reference.H * jn.nearest(**arguments | {"A": A})).sum())(arguments["A"])
-    assert np.isnan(gradient).all() or error(gradient, reference.gradients["A"]) <= 0.1
+@pytest.mark.parametrize(
+    ("layout", "seed", "index"),
+    [
+        pytest.param("psd_weights", 0, 28, id="light entries hide the error of heavy ones"),
+        pytest.param("unconstrained_wide_ridge", 2, 7, id="only a ridge leaves a misfit"),
+        pytest.param("nonnegative_wide", 2, 22, id="an exact fit is reached at a vertex"),
+        pytest.param("nonnegative_weights", 2, 25, id="one entry is near its kink"),
+        pytest.param("nonnegative_weights_ridge", 2, 35, id="a flat direction decides the face"),
+    ],
+)
+def test_a_gradient_is_right_or_nan(float32, layout, seed, index):
+    verdict = census.run_problem(layout, "float32", seed, index)
+    assert verdict.converged and (verdict.gradient_judged or verdict.gradient_nan)
+    assert verdict.faults == verdict.gradient_faults == []
 
 
 def test_a_large_fit_is_verified_where_only_its_bounds_make_it_well_conditioned():

@@ -27,7 +27,7 @@ def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.census", description=__doc__)
     parser.add_argument("patterns", nargs="*", help="layout names or shell patterns; all by default")
     parser.add_argument("--dtype", choices=DTYPES, help="both by default")
-    parser.add_argument("--seed", type=int, default=0, help="0 and 1 for development, others for reports")
+    parser.add_argument("--seed", type=int, default=0, help="0 to 2 for development, others for reports")
     parser.add_argument("--count", type=int, help="problems for each layout and dtype")
     parser.add_argument("--verbose", action="store_true", help="list each failing problem")
     parser.add_argument("--save", type=Path, metavar="FILE", help="store the verdicts, as lines of JSON")

@@ -153,7 +153,7 @@ def _faults(problem: Problem, reference: Reference, X: np.ndarray, judge_X: bool
     # Any member of the sets bounds the least residual from above, even if it is not a minimiser.
     if _is_feasible(problem, reference):
         best, found = problem.residuals(reference.X), problem.residuals(X)
-        excess = (found - best) / _allowance(problem, best)
+        excess = (found - best) / np.maximum(_allowance(problem, best), np.finfo(float).tiny)  # A may be zero
         if excess[worst := excess.argmax()] > 1:
             where = f" of column {worst - 1}" if worst and len(best) > 2 else ""
             faults.append(

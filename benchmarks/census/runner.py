@@ -51,10 +51,19 @@ def single(layout: str, dtype: str, seed: int, index: int) -> tuple[dict[str, An
 
 def run_layout(layout: Layout, dtype: str, seed: int = 0, count: int | None = None) -> list[Verdict]:
     """Solve and judge the first `count` problems of a layout, by default as many as it names."""
-    problems = [draw(layout, dtype, seed, index) for index in range(count or layout.count)]
+    return _judged(layout, dtype, seed, range(count or layout.count))
+
+
+def run_problem(layout: str, dtype: str, seed: int, index: int) -> Verdict:
+    """Solve and judge one problem."""
+    return _judged(LAYOUTS[layout], dtype, seed, [index])[0]
+
+
+def _judged(layout: Layout, dtype: str, seed: int, indices: Sequence[int]) -> list[Verdict]:
+    problems = [draw(layout, dtype, seed, index) for index in indices]
     references = cache.references(problems, f"{layout.name}-{dtype}-{seed}")
     cases = zip(problems, references, solving.answers(problems, references), strict=True)
-    return [judge(*case, layout.name, seed, index) for index, case in enumerate(cases)]
+    return [judge(*case, layout.name, seed, index) for index, case in zip(indices, cases, strict=True)]
 
 
 def run(

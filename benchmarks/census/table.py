@@ -9,7 +9,7 @@ from benchmarks.census.runner import DESCRIPTIONS, DTYPES, load, totals
 from benchmarks.compilation import quick_environment
 from benchmarks.timing import Options, Table
 
-REPORT_SEED = 2
+REPORT_SEED = 3
 
 
 def census(options: Options) -> Table:
