@@ -22,7 +22,8 @@ SECTIONS = {
     for section in (
         census,
         *(speed.general, speed.published, speed.correlation, speed.direct, speed.batches),
-        *(costs.gradients, costs.first_call, costs.overhead, costs.growth, costs.large_matrix),
+        *(costs.gradients, costs.first_call, costs.compile_growth, costs.overhead),
+        *(costs.growth, costs.large_matrix),
         cutoffs,
         *(paper.paper_speed, paper.paper_accuracy),
     )

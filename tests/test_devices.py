@@ -58,6 +58,23 @@ def test_exports_for_accelerators(float32, case):
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.parametrize(
+    ("constraint", "shapes"),
+    [
+        (jn.Orthogonal(), {"A": (40, 20)}),
+        (jn.Symmetric(), {"A": (40, 24), "B": (40, 24), "C": (24, 24)}),
+        (jn.Rank(2), {"A": (40, 50), "B": (40, 32), "C": (30, 50)}),
+    ],
+    ids=["Orthogonal", "Symmetric", "Rank"],
+)
+def test_a_small_x_needs_only_svds_that_cuda_can_batch(constraint, shapes):
+    batch = {name: jax.ShapeDtypeStruct((5, *shape), "float32") for name, shape in shapes.items()}
+    program = jax.jit(lambda batch: jn.solve(constraint=constraint, **batch).X)
+    text = program.trace(batch).lower(lowering_platforms=("cuda",)).as_text()
+    sides = re.findall(r"gesvd.* : \(tensor<(?:\d+x)*(\d+)x(\d+)xf32>", text)
+    assert sides and np.array(sides, int).max() <= 32
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("case", METHODS, ids=lambda case: "-".join(case[:2]))
 def test_every_method_lowers_on_a_mesh(case):

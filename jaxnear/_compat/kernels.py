@@ -15,6 +15,11 @@ def unfused(M: Array) -> Array:
     return jnp.where(jnp.isnan(M), jnp.nan, M)
 
 
+def unfolded(M: Array) -> Array:
+    """Return a constant M unchanged, so that XLA does not reduce it while compiling, entry by entry."""
+    return lax.optimization_barrier(M)
+
+
 def stored_adjoint(M: Array) -> Array:
     """Return Mᴴ as an array of its own. A transposed left factor can double a product's time."""
     return lax.optimization_barrier(M.conj().T)

@@ -17,7 +17,8 @@ from jaxnear._linalg import lapack
 from jaxnear._linalg.products import adjoint, column_norms, safe_column_norms
 
 _LAPACK_CONVERGENCE = 0.875  # as a power of ε: the off-diagonal at which its SVD stops
-_CUDA_SMALL = 32  # columns, up to which CUDA's solver would allocate a square U for a tall matrix
+# CUDA batches an SVD only if both sides are at most this, and then allocates a square U for a tall matrix.
+_CUDA_SMALL = 32
 
 
 def rank_tolerance(M: Array) -> float:
@@ -43,7 +44,7 @@ def thin_svd(M: Array) -> tuple[Array, Array, Array]:
     if rows < columns:
         V, s, U = thin_svd(adjoint(M))
         return U, s, V
-    if rows > 2 * columns and columns <= _CUDA_SMALL:
+    if columns <= _CUDA_SMALL and rows > min(2 * columns, _CUDA_SMALL):
         Q, R = lapack.qr(M)
         U, s, V = thin_svd(R)
         return Q @ U, s, V

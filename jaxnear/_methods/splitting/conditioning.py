@@ -14,7 +14,7 @@ import operator
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._compat.kernels import stored_adjoint
+from jaxnear._compat.kernels import stored_adjoint, unfolded
 from jaxnear._jax.numerics import (
     divide,
     epsilon,
@@ -73,7 +73,9 @@ def _balance_weights(problem: Problem) -> tuple[Problem, Array | None]:
 
 def _entrywise(problem: Problem, changes: Change, is_hermitian: bool) -> DiagonalisedObjective:
     hull = AffineHull.of_hermitian(problem.A) if is_hermitian else AffineHull()
-    curvature = jnp.ones_like(problem.A.real) if problem.weights is None else square(problem.weights)
+    curvature = (
+        unfolded(jnp.ones_like(problem.A.real)) if problem.weights is None else square(problem.weights)
+    )
     linear = hull.restrict(curvature * problem.A)
     curvature = hull.restrict(curvature if problem.ridge is None else curvature + problem.ridge)
     coordinates = Scaling()
