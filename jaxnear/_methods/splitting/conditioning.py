@@ -38,7 +38,8 @@ from jaxnear._sets.block import Block
 _RUIZ_SWEEPS = 3  # each halves the spread of the logarithms, and rough scales are enough
 _RUIZ_POWER = -0.25  # of a row's mean curvature: half of the way, for a scale that enters squared
 # Full equilibration suits f, but narrows the angles between sets, so with several it is done to this power.
-_PARTLY = 0.5
+# A stored solution's multipliers are in these coordinates, so a change would spoil it as a warm start.
+_PARTLY_TWO_SIDED, _PARTLY_TWIN = 0.7, 0.5
 
 
 def tuned_objective(problem: Problem) -> DiagonalisedObjective:
@@ -134,13 +135,13 @@ def _by_svds(
 def _equilibration(problem: Problem, changes: Change) -> Scaling:
     """Give B unit columns and C unit rows, as far as the sets allow."""
     (p, q), B, C = problem.shape, problem.B, transposed(problem.C)
-    ridge = 0 if problem.ridge is None else problem.ridge
-    power = 1.0 if len(problem.blocks) < 2 else _PARTLY
+    is_two_sided, ridge = Change.TWO_DIAGONALS in changes, 0 if problem.ridge is None else problem.ridge
+    power = 1.0 if len(problem.blocks) < 2 else _PARTLY_TWO_SIDED if is_two_sided else _PARTLY_TWIN
     left, right = (
         None if M is None else _bounded(jnp.sqrt(column_norms(M) ** 2 + ridge / _typical(other))) ** -power
         for M, other in ((B, C), (C, B))
     )
-    if Change.TWO_DIAGONALS in changes:
+    if is_two_sided:
         return Scaling(left, right)
     if Change.TWIN_DIAGONALS not in changes or p != q:
         return Scaling()
