@@ -36,4 +36,4 @@ def assert_differentiable(A, constraint, arguments, method="auto"):
         solution = jn.solve(A, constraint, method=method, tol=1e-13, **arguments)
         return probe(solution.X) + solution.residual
 
-    assert_gradient(loss, (A, arguments, numbers))
+    assert_gradient(loss, (A, arguments, numbers), steps=(1e-6, 1e-5))

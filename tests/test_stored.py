@@ -26,9 +26,8 @@ def stored(request):
 def test_a_stored_solution_is_still_the_answer_and_a_perfect_start(stored):
     for A, constraint, sides, solution in stored["cases"]:
         again = jn.solve(A, constraint, init=solution, **sides)
-        steps = (
-            9 if "weights" in sides else 1
-        )  # the weights' multipliers are not stored, and may take a round
+        # The weights' multipliers are not stored, and may take a round.
+        steps = 9 if "weights" in sides else 1
         assert solution.converged and again.converged and again.steps <= steps, constraint
         np.testing.assert_allclose(again.X, solution.X, atol=1e-8)
 
