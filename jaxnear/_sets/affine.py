@@ -83,9 +83,8 @@ class Product(Constraint):
         X = self._replace(H=H)._project(jnp.zeros_like(like))
         F, G = (None if M is None else jnp.abs(M) for M in (self.F, self.G))
         tolerance = sum(rank_tolerance(M) for M in (F, G, H) if M is not None)
-        return norm(sandwich(self.F, X, self.G) - H) > _INCONSISTENT * tolerance * norm(
-            sandwich(F, jnp.abs(X), G)
-        )
+        rounding = tolerance * norm(sandwich(F, jnp.abs(X), G))
+        return norm(sandwich(self.F, X, self.G) - H) > _INCONSISTENT * rounding
 
 
 class Trace(Constraint):

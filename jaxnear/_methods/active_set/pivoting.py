@@ -169,10 +169,8 @@ class _Solver:
         """Return whether the misfit is only A's rounding, and so has nothing more to say."""
         if self.task.linear_term is not None:
             return jnp.asarray(False)
-        problem = self.problem
-        exact = self.length(state.y, problem.unweigh(state.misfit)) <= TYPICAL_ERROR * self.eps * norm(
-            problem.A
-        )
+        problem, rounding = self.problem, TYPICAL_ERROR * self.eps * norm(self.problem.A)
+        exact = self.length(state.y, problem.unweigh(state.misfit)) <= rounding
         return exact & (problem.ridge is None or problem.ridge == 0)
 
     def price(self, state: _State, gradient: Array) -> tuple[Array, Array]:

@@ -38,10 +38,8 @@ _MOST_INNER_STEPS = 45  # of one minimisation. A larger ρ then does more good
 _MOST_IDLE = 4  # minimisations without a gain, since the last digits come and go
 _RESOLVED = 4  # times the damping: a pivot this large is the problem's own
 _SQUARE_ARRAYS = 4  # that a step holds at once
-_SOFT_START, _FIRM_START = (
-    0.75,
-    0.25,
-)  # ρ over f's curvature, as powers of ε: to find the face, and to keep it
+# The first ρ over f's curvature, as a power of ε: to find the face, and to keep it.
+_SOFT_START, _FIRM_START = 0.75, 0.25
 _WOLFE = 0.25  # a line search ends when the slope has fallen to this share
 _BACKTRACK, _MOST_TRIALS = 8, 30  # a kink may be decades nearer than the full step
 _STRIDE = 4  # where nothing curves, the damping keeps a step within this many times the size of y
