@@ -53,10 +53,11 @@ class CorrelationNewton(Method):
         self.headroom = value - self.floor
         self.scale = jnp.where(self.headroom > 0, self.headroom, value)
         self.S = set_diagonal(hermitian_part(problem.A) / self.scale, 1)
-        self.share = jnp.minimum(_FARTHEST.of(self.S.dtype) / largest(lax.stop_gradient(self.S)), 1)
+        self.frozen = lax.stop_gradient((self.S, self.floor, self.headroom, self.scale))  # for the loops
+        self.share = jnp.minimum(_FARTHEST.of(self.S.dtype) / largest(self.frozen[0]), 1)
 
     def first_state(self) -> _State:
-        S, floor, scale = lax.stop_gradient((self.S, self.floor, self.scale))
+        S, floor, _, scale = self.frozen
 
         def read(X: Array, memory: Memory | None) -> tuple[tuple[Array, Array], Array]:
             Y = add_diagonal(X, -floor) / scale  # at the answer Y (Y − S − Diag y) = 0, and diag(Y) = 1
@@ -68,7 +69,7 @@ class CorrelationNewton(Method):
         return _State(*self.request.starting_point(cold, Memory(cold[1:]), read), jnp.int32(0))
 
     def propose(self, state: _State, running: Array) -> Proposal:
-        S, floor, headroom, scale = lax.stop_gradient((self.S, self.floor, self.headroom, self.scale))
+        S, floor, headroom, scale = self.frozen
         (centre, y, taken), share, limits = state, self.share, self.request.limits
         limits = limits._replace(max_steps=jnp.where(running, limits.max_steps - taken, 0), taken=taken)
         point, progress = _nearest(set_diagonal(share * S + (1 - share) * centre, 1), y, limits)
