@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxnear as jn
+from benchmarks.families import instance
 from tests.catalogue import Draw, problem
 from tests.differences import assert_gradient, central, inner, probe, random_like
 
@@ -161,6 +162,18 @@ def test_the_residual_has_a_finite_gradient_at_an_exact_fit(sides):
     plain, squared = jax.jacrev(residuals)(np.ones((3, 3)))
     assert np.linalg.norm(plain) <= 1 + 1e-12
     np.testing.assert_allclose(squared, 0, atol=1e-14)
+
+
+@pytest.mark.slow
+def test_rounding_is_not_taken_for_a_kink():
+    """A suspected kink costs further steps, but only under differentiation."""
+    A, B, C = map(np.stack, zip(*(instance("PSD", "tall", 8, seed)[:3] for seed in range(64)), strict=True))
+
+    def solve(A):
+        solution = jn.solve(A, jn.PSD(), B=B, C=C)
+        return solution.X, solution.steps
+
+    np.testing.assert_array_equal(jax.vjp(solve, A, has_aux=True)[2], solve(A)[1])
 
 
 def test_a_failed_member_has_a_nan_derivative_and_spares_the_others():

@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._jax.numerics import divide, epsilon, norm
+from jaxnear._jax.numerics import ByPrecision, divide, epsilon, norm
 from jaxnear._linalg.coordinates import Scaling
 from jaxnear._sets.block import Block
 from jaxnear._verifier.correction import AugmentedTerm
 from jaxnear._verifier.scales import Scales
-from jaxnear._verifier.tolerances import derivative_limit
 
 _PROJECTION_ERROR = 2  # in ε of its argument
 _SAFETY = 10  # an error may be concentrated in a few entries
+# Across a narrower probe, the rounding of the projections would exceed a derivative's limit, like a kink.
+_LEAST_WIDTH = ByPrecision(4e-6, 1e-11)
 
 
 class Hyperplane(NamedTuple):
@@ -49,7 +50,7 @@ def second_difference(scales: Scales, block: Block, normal: Array, X: Array, err
     coordinates, Z, length = _outward(scales, block, X, normal)
     probe = jnp.sin(1 + jnp.arange(Z.size, dtype=error.dtype) * (Z.size + 0.5) ** 0.5).reshape(Z.shape)
     probe = jnp.sign(probe)  # so that it crosses the kink of any one entry
-    width = _SAFETY * error + epsilon(X) / derivative_limit(X)
+    width = _SAFETY * error + _LEAST_WIDTH.of(X.dtype)
     probe *= width * divide(scales.norm(Z), scales.norm(probe))
     below, at, above = jax.vmap(block._prox(coordinates).at(1 / length))(jnp.stack([Z - probe, Z, Z + probe]))
     return divide(norm(below - 2 * at + above), norm(probe))
