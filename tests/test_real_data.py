@@ -96,6 +96,7 @@ def test_a_gradient_that_is_lost_in_rounding_proves_nothing(float32, layout, see
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("layout", "seed", "index"),
     [

@@ -23,6 +23,7 @@ def stored(request):
     return pickle.loads(request.param.read_bytes())
 
 
+@pytest.mark.slow
 def test_a_stored_solution_is_still_the_answer_and_a_perfect_start(stored):
     for A, constraint, sides, solution in stored["cases"]:
         again = jn.solve(A, constraint, init=solution, **sides)
@@ -40,6 +41,7 @@ def test_a_stored_optax_state_goes_on(stored):
     np.testing.assert_allclose(parameters["W"] + updates["W"], wanted, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_fits_the_template_that_this_version_makes():
     stored = pickle.loads((Path(__file__).with_name("stored") / "0.1.1.pickle").read_bytes())
     templates = [jn.solve(A, constraint, init=old, **sides) for A, constraint, sides, old in stored["cases"]]
