@@ -33,7 +33,7 @@ class Tikhonov(Refining):
         self.left, self.right, self.sigma = V_B, U_Ch, s_B[:, None] * s_C
         self.ridge = jnp.zeros_like(one[0]) if self.problem.ridge is None else self.problem.ridge
         data = sandwich_adjoint(U_B, A, V_Ch)
-        self.g, self.h, self.misfit = self.sigma * data, self.sigma**2 + self.ridge, None
+        self.g, self.h = self.sigma * data, self.sigma**2 + self.ridge
         if data.shape == A.shape:  # only the ridge leaves a misfit, which B X C − A would lose in rounding
             self.misfit = -sandwich(U_B, jnp.where(self.h > 0, divide(self.ridge, self.h), 1) * data, V_Ch)
         self.inverses = (
@@ -41,10 +41,6 @@ class Tikhonov(Refining):
             None if V_C is None or U_Ch is None else divide(V_C, s_C) @ U_Ch,
         )
         self.first, self.preconditioner = self.synthesise(divide(self.g, self.h)), self.inverse(0.0)
-
-    def certify(self, unknown: Array) -> Proposal:
-        resolved = self.preconditioner.is_definite(unknown)
-        return Proposal(Stationary(unknown, self.preconditioner, misfit=self.misfit, resolved=resolved))
 
     def analyse(self, X: Array) -> Array:
         return sandwich_adjoint(self.left, X, self.right)

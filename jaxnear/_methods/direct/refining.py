@@ -18,10 +18,11 @@ class Refining(Method):
 
     first: Array
     preconditioner: Preconditioner
+    misfit: Array | None = None  # of the minimiser, if the method knows it better than B X C − A gives it
 
     def certify(self, unknown: Array) -> Proposal:
         resolved = self.preconditioner.is_definite(unknown)
-        return Proposal(Stationary(unknown, self.preconditioner, resolved=resolved))
+        return Proposal(Stationary(unknown, self.preconditioner, misfit=self.misfit, resolved=resolved))
 
     def corrected(self, unknown: Array, details: Any, verdict: Verdict) -> Array:
         return verdict.X - verdict.step
