@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _LONG_SUM = 2**14  # entries. Beyond that, a product sums columns several times faster than a reduction
+_VECTORISED = 32  # entries of a row. A shorter one is unrolled into scalar code, three times as slow an entry
 
 
 def unfused(M: Array) -> Array:
@@ -35,3 +36,10 @@ def sums_along(M: Array, axis: int | None) -> Array:
     if axis == 0 and M.size > _LONG_SUM:
         return jnp.ones((1, len(M)), M.dtype) @ M
     return jnp.sum(M, axis=axis, keepdims=True)
+
+
+def vectorisable(M: Array) -> Array:
+    """Pad the rows with zeros, where that makes entrywise work on them quicker."""
+    length = M.shape[-1]
+    padding = _VECTORISED - length if _VECTORISED // 2 <= length < _VECTORISED else 0
+    return jnp.pad(M, [(0, 0)] * (M.ndim - 1) + [(0, padding)])

@@ -1,5 +1,6 @@
 """Which method a problem gets. That depends on the sets and on which arguments are given, not on values."""
 
+from jaxnear._methods.active_set.method import Pivoting
 from jaxnear._methods.direct.ball import SecularEquation, Tikhonov
 from jaxnear._methods.direct.low_rank import Pseudoinverse, Truncation
 from jaxnear._methods.direct.projection import DirectProjection, Procrustes
@@ -41,7 +42,7 @@ def choose(problem: Problem, method: str) -> type[Method]:
             return SubspaceFit
         case (forms.Equations() | forms.HermitianEigenvector() | forms.FixedTrace(),) if problem.is_plain:
             return SubspaceFit
-    return Splitting
+    return Pivoting if Pivoting.suits(problem) else Splitting
 
 
 def _choose_nonconvex(problem: Problem, method: str) -> type[Method]:

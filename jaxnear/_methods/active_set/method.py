@@ -1,116 +1,104 @@
-"""Bounds, fixed entries and sums along one axis, solved exactly by pivoting on each independent part."""
+"""Bounds, fixed entries and sums along one axis, where each independent part has few unknowns.
 
-from typing import Any, NamedTuple
+Every part is swept, which is quick and counts as one step. Those that the Gram matrix cannot resolve, or that
+the verifier refuses, go on to `pivot`: from where they are, then afresh, and then once more.
+"""
 
-import jax
+import math
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._jax.groups import in_groups
-from jaxnear._jax.loop import when
+from jaxnear._jax.loop import Progress, report
 from jaxnear._jax.numerics import epsilon
-from jaxnear._linalg.coordinates import Coordinates
-from jaxnear._linalg.simplex import Slice
-from jaxnear._methods.active_set.pivoting import Task, Vertex, pivot
-from jaxnear._methods.finisher import Candidate, Tangent
+from jaxnear._methods.active_set.derivative import FaceKKT
+from jaxnear._methods.active_set.parts import by_parts, nearest_member, starting_vertex
+from jaxnear._methods.active_set.pivoting import pivot
+from jaxnear._methods.active_set.preconditioner import preconditioner_if
+from jaxnear._methods.active_set.sweeping import sweep
+from jaxnear._methods.active_set.task import Task, Vertex
+from jaxnear._methods.interface import Memory, Method, Outcome, Proposal, Request
 from jaxnear._problem import Problem
-from jaxnear._sets.fusion import at_least_one
+from jaxnear._verifier.certificates import Stationary
+from jaxnear._verifier.scales import Scales
+from jaxnear._verifier.verdict import Verdict
 
-_MOST_ENTRIES = 800**2  # of the directions. At that size a part takes a second or two
-_MOST_STEPS = 20  # for each unknown, by which time the threshold against cycling has risen far
+# Sweeping costs their cube. Beyond these, the splitting is quicker on a well-conditioned problem.
+_MOST_SHARING, _MOST_ALONE = 40, 64  # unknowns in a part that shares B or C with others, and in a lone one
+_ATTEMPTS = 3
 
 
-class ActiveSet(NamedTuple):
-    patience: int = 200
-    is_exact: bool = True
+class _State(NamedTuple):
+    vertex: Vertex
+    wanting: Array  # the parts to pivot on
+    attempts: Array
+    steps: Array
 
-    @classmethod
-    def of(cls, problem: Problem) -> "ActiveSet | None":
-        if problem.polyhedron is None:
-            return None
-        axis = problem.coupled_axis
-        unknowns, equations = (
-            x[0] * x[1] if axis is None else x[axis] for x in (problem.shape, problem.A.shape)
+
+class Pivoting(Method):
+    follows_tol = True
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        if not problem.blocks or not problem.sides or problem.polyhedron is None:
+            return False
+        axis, size = problem.coupled_axis, math.prod(problem.shape)
+        if axis is None:  # with weights, the Gram matrix would be no Kronecker product
+            return problem.weights is None and size <= _MOST_ALONE
+        return problem.shape[axis] <= (_MOST_ALONE if problem.shape[axis] == size else _MOST_SHARING)
+
+    def __init__(self, problem: Problem, request: Request) -> None:
+        super().__init__(problem, request)
+        problem, self.scales = self.problem, Scales.of(self.problem)
+        assert problem.polyhedron is not None
+        self.polyhedron = lower, upper, axis, total = problem.polyhedron
+        # The entries that alone would fit best. Only sums use them.
+        merit = -problem.gradient(problem.zeros()) - total * self.scales.gains**2 / 2
+        start = starting_vertex(self.polyhedron, merit)
+        self.task = Task(problem, start, lower, upper, None, request.limits.max_steps, axis)
+
+    def first_state(self) -> _State:
+        vertex, start = by_parts(sweep, self.task, None, Vertex.blank(self.scales)), self.request.start
+        if start is not None:  # sweeping is no quicker from a warm start, but pivoting is
+            warm = nearest_member(self.polyhedron, start.X)
+            vertex = vertex._replace(X=jnp.where(start.usable & ~vertex.finished, warm, vertex.X))
+        zero = jnp.zeros((), jnp.int32)
+        return _State(vertex, ~vertex.finished, zero, zero + 1)
+
+    def propose(self, state: _State, running: Array) -> Proposal:
+        (vertex, wanting, attempts, steps), limits = state, self.request.limits
+        start, wanting = jnp.where(attempts == 1, self.task.start, vertex.X), wanting & running
+        vertex = by_parts(
+            pivot, self.task._replace(start=start, max_steps=limits.max_steps - steps), wanting, vertex
         )
-        capacity = unknowns if problem.ridge is not None else min(unknowns, equations)
-        return cls() if unknowns * capacity <= _MOST_ENTRIES else None
-
-    def solve(
-        self,
-        problem: Problem,
-        coordinates: Coordinates,
-        needed: Array,
-        given: Candidate,
-        again: Array,
-        max_steps: Array,
-    ) -> Candidate:
-        """Start at a vertex: the faces near a poor answer are far worse conditioned than the last one."""
-        polyhedron = problem.polyhedron
-        assert polyhedron is not None
-        lower, upper, axis, total = polyhedron
-        start = jnp.clip(0, lower, upper)
-        if axis is not None:
-            far = given.X / epsilon(given.X) ** 0.5
-            start = _along(axis, lambda Z, *bounds: Slice(total, *bounds).search(Z)[0], far, lower, upper)
-        task = Task(problem, jnp.where(again, given.X, start), lower, upper, None, max_steps, axis)
-        return _by_parts(task, needed, given)
-
-    def differentiate(
-        self, problem: Problem, needed: Array, given: Candidate, again: Array, tangent: Tangent
-    ) -> Candidate:
-        polyhedron = problem.polyhedron
-        assert polyhedron is not None
-        (coordinates, _, (Z,), _), (offset,) = tangent.face, tangent.offsets
-        # An entry is held if the projection does not follow it.
-        probe = jnp.sqrt(2 + jnp.arange(Z.size, dtype=Z.dtype)).reshape(Z.shape)
-        held = at_least_one(problem.blocks)[0]._derivative(coordinates, Z)(probe) == 0
-        start = coordinates.to_x(offset)
-        lower, upper = jnp.where(held, start, -jnp.inf), jnp.where(held, start, jnp.inf)
-        linear_term, unlimited = (
-            coordinates.gradient_to_x(tangent.linear_term),
-            jnp.int32(jnp.iinfo(jnp.int32).max),
+        steps += jnp.max(jnp.where(wanting, vertex.steps, 0))
+        certificate = Stationary(
+            vertex.X,
+            preconditioner_if(running & (jnp.any(wanting) | (attempts > 0)), self.problem),
+            ((self.problem.blocks[0], vertex.normal),),
+            misfit=vertex.misfit,
+            resolved=vertex.resolved,
         )
-        task = Task(problem, start, lower, upper, linear_term, unlimited, polyhedron.axis)
-        return _by_parts(task, needed, given)
-
-
-def _along(axis: int, function: Any, *arrays: Array) -> Array:
-    """Apply a function of rows along an axis."""
-    return function(*arrays) if axis == 1 else function(*(M.T for M in arrays)).T
-
-
-def _by_parts(task: Task, needed: Array, given: Candidate) -> Candidate:
-    """Pivot on each part that is `needed`, and keep the others of `given`."""
-    axis, needed = task.problem.coupled_axis, needed | jnp.zeros_like(given.resolved)
-    task = task._replace(problem=task.problem._replace(blocks=()))
-    steps = jnp.zeros(needed.shape, jnp.int32)
-    otherwise = Vertex(given.X, given.misfit, given.normals[0], given.side, given.resolved, steps)
-    if axis is None:
-        found = _pivot(
-            task, needed[0, 0], otherwise._replace(resolved=given.resolved[0, 0], steps=steps[0, 0])
+        arrived = jnp.all(vertex.finished) | (steps < limits.max_steps)
+        return Proposal(
+            certificate, _State(vertex, wanting, attempts + 1, steps), (vertex.side, arrived), arrived
         )
-    else:  # laying the parts out one after another takes several passes over A
-        found = when(jnp.any(needed), lambda: _pivot_each(task, needed, otherwise, 1 - axis), otherwise)
-    resolved = found.resolved.reshape(needed.shape)
-    return Candidate(found.X, found.misfit, [found.normal], found.side, resolved, jnp.max(found.steps))
 
+    def review(self, proposal: Proposal, verdict: Verdict) -> tuple[_State, Array]:
+        state, limits = proposal.state._replace(wanting=verdict.aim_ratio > 1), self.request.limits
+        return state, jnp.any(state.wanting) & (state.attempts < _ATTEMPTS) & (state.steps < limits.max_steps)
 
-def _pivot_each(task: Task, needed: Array, otherwise: Vertex, axis: int) -> Vertex:
-    """Map `_pivot` over an axis of X."""
-
-    def part(arrays: Any, needed: Array, otherwise: Vertex) -> Vertex:
-        arrays, otherwise = jax.tree.map(lambda x: jnp.expand_dims(x, axis), (arrays, otherwise))
-        A, weights, start, lower, upper, linear_term = arrays
-        problem = task.problem._replace(A=A, weights=weights)
-        own = Task(problem, start, lower, upper, linear_term, task.max_steps, task.axis)
-        otherwise = otherwise._replace(resolved=otherwise.resolved[0, 0], steps=otherwise.steps[0, 0])
-        return jax.tree.map(jnp.ravel, _pivot(own, needed[0], otherwise))
-
-    arrays = task.problem.A, task.problem.weights, task.start, task.lower, task.upper, task.linear_term
-    return jax.vmap(part, axis, axis)(arrays, needed, otherwise)
-
-
-def _pivot(task: Task, needed: Array, otherwise: Vertex) -> Vertex:
-    task = task._replace(max_steps=jnp.minimum(task.max_steps, _MOST_STEPS * (task.start.size + 1)))
-    workspace = max(task.capacity * task.start.size, task.problem.A.size)
-    return in_groups(pivot, needed, task, otherwise, workspace)
+    def conclude(self, state: _State, details: tuple[Array, Array], verdict: Verdict) -> Outcome:
+        (side, arrived), problem, limits = details, self.problem, self.request.limits
+        if limits.callback is not None:
+            report(limits.callback, Progress(state.steps, verdict.optimality), limits.max_steps > 0)
+        # A kink within the error of a balanced answer is one that this precision cannot place.
+        system = FaceKKT(problem, side, (verdict.kink <= 1) | verdict.is_balanced)
+        # Only X is read again. The layout is the splitting's, which stored checkpoints have.
+        copies = 1 + (problem.ridge is not None) + (problem.weights is not None)
+        memory = Memory((verdict.X,), (jnp.ones(copies, verdict.X.dtype),))
+        progress = Progress(
+            state.steps, jnp.where(arrived, 0, verdict.optimality + limits.tol + epsilon(verdict.X))
+        )
+        return Outcome(None, system, (verdict.X, verdict.misfit), progress, memory)

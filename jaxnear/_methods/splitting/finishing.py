@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from jaxnear._jax.numerics import positive
 from jaxnear._linalg.coordinates import Change, Congruence, Coordinates, Scaling
-from jaxnear._methods.active_set.method import ActiveSet
+from jaxnear._methods.active_set.finisher import ActiveSet
 from jaxnear._methods.finisher import Finisher
 from jaxnear._methods.newton.augmented_lagrangian import AugmentedLagrangian
 from jaxnear._methods.splitting.objective import DiagonalisedObjective

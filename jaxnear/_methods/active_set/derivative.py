@@ -1,0 +1,93 @@
+"""The derivative on a known face of a polyhedron, where X is the answer of a linear least-squares problem."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._jax.implicit import nan_unless
+from jaxnear._jax.numerics import binary_scale, divide
+from jaxnear._methods.active_set.parts import by_parts
+from jaxnear._methods.active_set.pivoting import pivot
+from jaxnear._methods.active_set.preconditioner import preconditioner_if
+from jaxnear._methods.active_set.sweeping import sweep
+from jaxnear._methods.active_set.task import Task, Vertex
+from jaxnear._methods.kkt import KKTSystem
+from jaxnear._problem import Problem
+from jaxnear._verifier.attempts import Attempt, best_attempt
+from jaxnear._verifier.derivative import verify_tangent
+from jaxnear._verifier.scales import Scales
+
+Root = tuple[Array, Array]  # X, and the misfit R
+
+
+class FaceKKT(KKTSystem):
+    """The gradient along the face is zero, and R is the misfit: `kkt`, with the multipliers eliminated."""
+
+    problem: Problem
+    side: Array  # −1 or 1 for an entry that is held at its lower or upper bound
+    trusted: Array  # the face is known well enough
+
+    def matrix(self, root: Root, problem: Problem) -> Array:
+        assert problem.polyhedron is not None
+        lower, upper, _, total = problem.polyhedron
+        bound = jnp.where((self.side > 0) & (lower < upper), upper, lower)
+        return self._with_sums(jnp.where(self._free, root[0], bound), total)
+
+    def conditions(self, root: Root, data: Problem) -> Root:
+        X, R = self.matrix(root, data), root[1]
+        return self._along(data.gradient(X, R)), data.misfit(X) - R
+
+    def solve(self, rhs: Root) -> Root:
+        unit, weights = binary_scale(rhs), self.problem.weights
+        linear_term, target = self._along(rhs[0] / unit), rhs[1] / unit
+        problem = self.problem._replace(A=self.problem.unweigh(target))
+        scales, reach = Scales.of(problem), jnp.where(self._free, jnp.inf, problem.zeros())
+        unlimited = jnp.int32(jnp.iinfo(jnp.int32).max)
+        task = Task(problem, problem.zeros(), -reach, reach, linear_term, unlimited, self._axis)
+
+        def attempt(state: tuple[Vertex, Array, Array], running: Array) -> Attempt:
+            vertex, wanting, is_retry = state
+            vertex = by_parts(pivot, task, wanting & running, vertex)
+            dX, normal = vertex.X, vertex.normal - self._along(vertex.normal)
+            preconditioner = preconditioner_if(running & jnp.any(wanting), problem)
+            claim = dX, vertex.misfit, linear_term, [normal], [self._with_sums(dX, 0.0) - dX]
+            dR, error_ratio = verify_tangent(scales, preconditioner, *claim, [], is_retry)
+            worst = jnp.max(error_ratio)
+            return Attempt(
+                (vertex, error_ratio > 1, ~is_retry), (dX, dR, worst), worst, (worst > 1) & ~is_retry
+            )
+
+        swept = by_parts(sweep, task, None, Vertex.blank(scales))
+        first: Any = swept, ~swept.finished, jnp.asarray(False)
+        _, (dX, dR, worst) = best_attempt(attempt, first, problem, linear_term)
+        dR = dR if weights is None else jnp.where(weights > 0, dR, -target)
+        return nan_unless((worst <= 1) & self.trusted, (unit * dX, unit * dR))
+
+    @property
+    def _free(self) -> Array:
+        assert self.problem.polyhedron is not None
+        return (self.side == 0) & (self.problem.polyhedron.lower < self.problem.polyhedron.upper)
+
+    @property
+    def _axis(self) -> int | None:
+        assert self.problem.polyhedron is not None
+        return self.problem.polyhedron.axis
+
+    def _shares(self) -> Array:
+        """Return how the free entries share a change in their sum, so that it moves the fit least."""
+        gains = jnp.broadcast_to(Scales.of(self.problem).gains, self.side.shape)
+        least = jnp.min(jnp.where(self._free, gains, jnp.max(gains)), self._axis, keepdims=True)
+        shares = jnp.where(self._free, (least / gains) ** 2, 0)
+        return divide(shares, jnp.sum(shares, self._axis, keepdims=True))
+
+    def _with_sums(self, X: Array, total: Array | float) -> Array:
+        if self._axis is None:
+            return X
+        return X - self._shares() * (jnp.sum(X, self._axis, keepdims=True) - total)
+
+    def _along(self, gradient: Array) -> Array:
+        """Apply the adjoint of the derivative of `matrix` in X."""
+        if self._axis is not None:
+            gradient -= jnp.sum(self._shares() * gradient, self._axis, keepdims=True)
+        return jnp.where(self._free, gradient, 0)
