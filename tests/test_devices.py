@@ -10,11 +10,13 @@ import jax
 import jax.export
 import numpy as np
 import pytest
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxnear as jn
 from tests.catalogue import Draw, problem
+from tests.oracle import objective, optimum
 
 # At least one problem for each method and each kind of frame: (sets, sides, other arguments).
 METHODS = [
@@ -30,6 +32,7 @@ METHODS = [
     ("PSD", "BC", {"tol": 1e-6}),
     ("Correlation", "BC", {}),
     ("Stochastic", "BC", {"tol": 1e-6}),
+    ("Stochastic", "C", {"weights": 2.0}),
     ("Stochastic & Box", "BC", {"weights": 2.0, "ridge": 0.1}),
     ("DoublyStochastic", "B", {"method": "dykstra", "weights": 2.0}),
     ("Orthogonal", "B", {}),
@@ -39,7 +42,8 @@ METHODS = [
 def single_precision_program(names, given, options):
     """Return a jitted value and gradient, and its float32 argument. X is large enough to be sketched."""
     orthogonal = names == "Orthogonal"
-    A, constraint, sides = problem("PSD" if orthogonal else names, sides=given, p=46, q=46, m=48, n=48)
+    q = 30 if given == "C" else 46  # a row that short is swept
+    A, constraint, sides = problem("PSD" if orthogonal else names, sides=given, p=46, q=q, m=48, n=48)
     point = (A, jn.Orthogonal() if orthogonal else constraint, sides)
 
     def loss(point):
@@ -73,6 +77,64 @@ def test_a_small_x_needs_only_svds_that_cuda_can_batch(constraint, shapes):
     text = program.trace(batch).lower(lowering_platforms=("cuda",)).as_text()
     sides = re.findall(r"gesvd.* : \(tensor<(?:\d+x)*(\d+)x(\d+)xf32>", text)
     assert sides and np.array(sides, int).max() <= 32
+
+
+def branches(equation):
+    """Return the programs that an equation may run on an accelerator."""
+    values = jax.tree.leaves(equation.params)
+    inner = [getattr(value, "jaxpr", value) for value in values if isinstance(value, Jaxpr | ClosedJaxpr)]
+    return inner[-1:] if equation.params.get("branches_platforms") else inner
+
+
+def equations(program):
+    for equation in program.eqns:
+        yield equation
+        for inner in branches(equation):
+            yield from equations(inner)
+
+
+def while_loops(program):
+    return [equation for equation in equations(program) if equation.primitive.name == "while"]
+
+
+def body(loop):
+    return loop.params["body_jaxpr"].jaxpr
+
+
+def has_steps(loop):
+    """The splitting's plain steps are the only loop of length 7."""
+    return any(equation.params.get("length") == 7 for equation in equations(body(loop)))
+
+
+def host_waits(program):
+    """A `cond` waits once, a loop of fixed length never, and any other loop as often as it likes."""
+
+    def waits(equation):
+        inner, name = [host_waits(branch) for branch in branches(equation)], equation.primitive.name
+        own = np.inf if name == "while" else name == "cond" and len(inner) > 1
+        return own + equation.params.get("length", 1) * max(inner, default=0)
+
+    return sum(map(waits, program.eqns))
+
+
+@pytest.mark.parametrize("names", ["PSD", "Stochastic"])
+def test_a_round_waits_for_the_host_three_times_at_most(names):
+    A, constraint, sides = problem(names, p=12, q=12, m=14, n=14)
+    gradient = jax.grad(lambda A: jn.nearest(A, constraint, **sides).sum())
+    loops = while_loops(jax.make_jaxpr(gradient)(np.stack([A, A])).jaxpr)
+    rounds = [loop for loop in loops if has_steps(loop) and not any(map(has_steps, while_loops(body(loop))))]
+    assert len(rounds) == 2  # of the answer, and of its derivative
+    assert all(1 + sum(map(host_waits, branches(loop))) <= 3 for loop in rounds)
+
+
+def test_an_accelerators_branches_give_the_same_answers(monkeypatch):
+    A, constraint, sides = problem("Stochastic", p=9, q=9, m=14, n=14)
+    A = Draw(0)(3, *A.shape) * np.array([1, 10, 100])[:, None, None]
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *operands, cpu, default: default(*operands))
+    solution = jn.solve(A, constraint, **sides)
+    assert solution.converged.all() and solution.steps.max() < 200  # before any finisher
+    for X, target in zip(solution.X, A, strict=True):
+        assert objective(X, target, **sides) <= optimum(constraint, target, **sides) * (1 + 1e-7)
 
 
 @pytest.mark.slow

@@ -17,7 +17,14 @@ from jaxnear._jax.loop import when, while_loop
 from jaxnear._jax.mesh import covary
 from jaxnear._jax.numerics import Tree
 
-_GROUP_ENTRIES = 2**16  # the workspace of a group, which then stays in a core's cache
+# The workspace of a group: on CPU it then stays in a core's cache, and an accelerator has enough to do.
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**15, 2**24
+
+
+def group_size(workspace: int) -> int:
+    """Return how many instances to serve at once. It affects only speed and memory."""
+    entries = _CPU_ENTRIES if jax.default_backend() == "cpu" else _ACCELERATOR_ENTRIES
+    return max(entries // max(workspace, 1), 1)
 
 
 def in_groups(
@@ -28,8 +35,7 @@ def in_groups(
     Under any number of `vmap`s, the instances in need are gathered into groups that run one after another.
     `workspace` is the number of entries in the function's largest array.
     """
-    size = max(_GROUP_ENTRIES // max(workspace, 1), 1)
-    return _batched(jax.jit(function), size, 0)(*covary((needed, operands, otherwise)))
+    return _batched(jax.jit(function), group_size(workspace), 0)(*covary((needed, operands, otherwise)))
 
 
 def _batched(function: Callable[[Any], Tree], size: int, rank: int) -> Callable[..., Tree]:

@@ -40,16 +40,16 @@ class Slice(Node):
     def search(self, Z: Array) -> tuple[Array, Array]:
         """Return the projection, and −1 or 1 for each entry that is at its lower or upper bound.
 
-        The projection is clip(z − τ·normal). Each way to find τ does without a sort, which is slow in XLA.
-        The last pass sees small numbers, so the sums hold to rounding even if Z is huge.
+        The projection is clip(z − τ·normal). The last pass sees small numbers, so the sums hold to
+        rounding even if Z is huge.
         """
         if self.upper is None and self.normal is None and Z.shape[-1] <= _SHORT_ROW:
             return self._compare_all(Z)
-        X, side = self._raise_level(Z) if self.upper is None else self._fix_variables(Z, self.upper)
+        X, side = self._find_level(Z) if self.upper is None else self._fix_variables(Z, self.upper)
         return jnp.clip(self.face(side, X.dtype)(X), self.lower, self.upper), side
 
-    def _raise_level(self, Z: Array) -> tuple[Array, Array]:
-        """Solve for τ as if the entries above it had no bound, and repeat (Michelot 1986). τ only rises."""
+    def _find_level(self, Z: Array) -> tuple[Array, Array]:
+        """Search rows with no upper bound, where the entries above a level τ share the budget."""
         normal = 1 if self.normal is None else self.normal
         budget, height = self._budget(Z), (Z - self.lower) / normal
 
@@ -61,13 +61,8 @@ class Slice(Node):
         height -= jnp.where((shift <= 0) & (jnp.max(height, axis=-1, keepdims=True) >= 0), 0, shift)
         start, top = least(height), jnp.max(height, axis=-1, keepdims=True)
 
-        def rise(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            weights = jnp.where(height >= state[0], jnp.ones_like(Z) * normal**2, 0)
-            mass, weight = (x[..., None] for x in sum_both(weights * height, weights, [Z.ndim - 1]))
-            level = jnp.clip((mass - budget) / weight, state[0], top)
-            return level, jnp.any(level > state[0])
-
-        level, _ = while_loop(lambda state: state[1], rise, (jnp.minimum(start, top), jnp.asarray(True)))
+        terms = height, jnp.ones_like(Z) * normal**2, budget, jnp.minimum(start, top), top
+        level = lax.platform_dependent(*terms, cpu=_level_by_rising, default=_level_by_sorting)
         return self.lower + normal * (height - level), -(height < level).astype(jnp.int8)
 
     def _fix_variables(self, Z: Array, upper: Array) -> tuple[Array, Array]:
@@ -111,3 +106,22 @@ class Slice(Node):
     def _at_bounds(self, X: Array, side: Array) -> Array:
         X = jnp.where(side < 0, self.lower, X)
         return X if self.upper is None else jnp.where(side > 0, self.upper, X)
+
+
+def _level_by_rising(height: Array, weights: Array, budget: Array, start: Array, top: Array) -> Array:
+    """Solve for τ as if the entries above it had no bound, and repeat (Michelot 1986). CPUs sort slowly."""
+
+    def rise(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        above = jnp.where(height >= state[0], weights, 0)
+        mass, weight = (x[..., None] for x in sum_both(above * height, above, [height.ndim - 1]))
+        level = jnp.clip((mass - budget) / weight, state[0], top)
+        return level, jnp.any(level > state[0])
+
+    return while_loop(lambda state: state[1], rise, (start, jnp.asarray(True)))[0]
+
+
+def _level_by_sorting(height: Array, weights: Array, budget: Array, start: Array, top: Array) -> Array:
+    """Take the highest τ that any k highest entries call for. An accelerator's loop waits for the host."""
+    depth, weights = lax.sort((-height, weights), num_keys=1)
+    levels = (jnp.cumsum(-weights * depth, axis=-1) - budget) / jnp.cumsum(weights, axis=-1)
+    return jnp.clip(jnp.max(levels, axis=-1, keepdims=True), start, top)

@@ -7,10 +7,8 @@ from jax import Array
 
 from jaxnear._jax.implicit import nan_unless
 from jaxnear._jax.numerics import binary_scale, divide
-from jaxnear._methods.active_set.parts import by_parts
-from jaxnear._methods.active_set.pivoting import pivot
+from jaxnear._methods.active_set.parts import pivoted, swept
 from jaxnear._methods.active_set.preconditioner import preconditioner_if
-from jaxnear._methods.active_set.sweeping import sweep
 from jaxnear._methods.active_set.task import Task, Vertex
 from jaxnear._methods.kkt import KKTSystem
 from jaxnear._problem import Problem
@@ -48,7 +46,7 @@ class FaceKKT(KKTSystem):
 
         def attempt(state: tuple[Vertex, Array, Array], running: Array) -> Attempt:
             vertex, wanting, is_retry = state
-            vertex = by_parts(pivot, task, wanting & running, vertex)
+            vertex = pivoted(task, wanting & running, vertex)
             dX, normal = vertex.X, vertex.normal - self._along(vertex.normal)
             preconditioner = preconditioner_if(running & jnp.any(wanting), problem)
             claim = dX, vertex.misfit, linear_term, [normal], [self._with_sums(dX, 0.0) - dX]
@@ -58,8 +56,8 @@ class FaceKKT(KKTSystem):
                 (vertex, error_ratio > 1, ~is_retry), (dX, dR, worst), worst, (worst > 1) & ~is_retry
             )
 
-        swept = by_parts(sweep, task, None, Vertex.blank(scales))
-        first: Any = swept, ~swept.finished, jnp.asarray(False)
+        vertex = swept(task, scales)
+        first: Any = vertex, ~vertex.finished, jnp.asarray(False)
         _, (dX, dR, worst) = best_attempt(attempt, first, problem, linear_term)
         dR = dR if weights is None else jnp.where(weights > 0, dR, -target)
         return nan_unless((worst <= 1) & self.trusted, (unit * dX, unit * dR))

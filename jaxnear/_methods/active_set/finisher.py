@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._linalg.coordinates import Coordinates
-from jaxnear._methods.active_set.parts import by_parts, starting_vertex
-from jaxnear._methods.active_set.pivoting import pivot
+from jaxnear._methods.active_set.parts import pivoted, starting_vertex
+from jaxnear._methods.active_set.pivoting import capacity
 from jaxnear._methods.active_set.task import Task, Vertex
 from jaxnear._methods.finisher import Candidate, Tangent
 from jaxnear._problem import Problem
@@ -28,8 +28,7 @@ class ActiveSet(NamedTuple):
         unknowns, equations = (
             x[0] * x[1] if axis is None else x[axis] for x in (problem.shape, problem.A.shape)
         )
-        capacity = unknowns if problem.ridge is not None else min(unknowns, equations)
-        return cls() if unknowns * capacity <= _MOST_ENTRIES else None
+        return cls() if unknowns * capacity(problem, unknowns, equations) <= _MOST_ENTRIES else None
 
     def solve(
         self,
@@ -70,5 +69,5 @@ def _finish(task: Task, needed: Array, given: Candidate) -> Candidate:
     needed = needed | jnp.zeros_like(given.resolved)
     steps = jnp.zeros(needed.shape, jnp.int32)
     otherwise = Vertex(given.X, given.misfit, given.normals[0], given.side, given.resolved, needed, steps)
-    found = by_parts(pivot, task, needed, otherwise)
+    found = pivoted(task, needed, otherwise)
     return Candidate(found.X, found.misfit, [found.normal], found.side, found.resolved, jnp.max(found.steps))

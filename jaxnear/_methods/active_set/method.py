@@ -13,10 +13,8 @@ from jax import Array
 from jaxnear._jax.loop import Progress, report
 from jaxnear._jax.numerics import epsilon
 from jaxnear._methods.active_set.derivative import FaceKKT
-from jaxnear._methods.active_set.parts import by_parts, nearest_member, starting_vertex
-from jaxnear._methods.active_set.pivoting import pivot
+from jaxnear._methods.active_set.parts import nearest_member, pivoted, starting_vertex, swept
 from jaxnear._methods.active_set.preconditioner import preconditioner_if
-from jaxnear._methods.active_set.sweeping import sweep
 from jaxnear._methods.active_set.task import Task, Vertex
 from jaxnear._methods.interface import Memory, Method, Outcome, Proposal, Request
 from jaxnear._problem import Problem
@@ -59,7 +57,7 @@ class Pivoting(Method):
         self.task = Task(problem, start, lower, upper, None, request.limits.max_steps, axis)
 
     def first_state(self) -> _State:
-        vertex, start = by_parts(sweep, self.task, None, Vertex.blank(self.scales)), self.request.start
+        vertex, start = swept(self.task, self.scales), self.request.start
         if start is not None:  # sweeping is no quicker from a warm start, but pivoting is
             warm = nearest_member(self.polyhedron, start.X)
             vertex = vertex._replace(X=jnp.where(start.usable & ~vertex.finished, warm, vertex.X))
@@ -69,9 +67,7 @@ class Pivoting(Method):
     def propose(self, state: _State, running: Array) -> Proposal:
         (vertex, wanting, attempts, steps), limits = state, self.request.limits
         start, wanting = jnp.where(attempts == 1, self.task.start, vertex.X), wanting & running
-        vertex = by_parts(
-            pivot, self.task._replace(start=start, max_steps=limits.max_steps - steps), wanting, vertex
-        )
+        vertex = pivoted(self.task._replace(start=start, max_steps=limits.max_steps - steps), wanting, vertex)
         steps += jnp.max(jnp.where(wanting, vertex.steps, 0))
         certificate = Stationary(
             vertex.X,

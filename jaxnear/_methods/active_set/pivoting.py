@@ -15,15 +15,23 @@ from jax import Array
 from jaxnear._jax.loop import while_loop
 from jaxnear._jax.numerics import divide, inner, norm
 from jaxnear._methods.active_set.task import IMITATED, STUCK, Search, State, Task, Vertex
+from jaxnear._problem import Problem
 
 _DEPENDENT = 4  # a unit direction whose image is this many ε long is rounding error
 _MOST_PASSES = 8  # of Gram–Schmidt. Each gains a factor of ε κ
 _MOST_REFINEMENTS = 6  # steps on one face, each of which gains the same
 
 
+def capacity(problem: Problem, unknowns: int, equations: int) -> int:
+    """Return the largest dimension of a part's face on which f has one minimiser."""
+    return unknowns if problem.ridge is not None else min(unknowns, equations)
+
+
 def pivot(task: Task) -> Vertex:
-    search = _Directions(task)
-    state = search.first(jnp.zeros((task.capacity, task.start.size), task.start.dtype))
+    search, size = _Directions(task), task.start.size
+    state = search.first(
+        jnp.zeros((capacity(task.problem, size, task.problem.A.size), size), task.start.dtype)
+    )
     return search.vertex(while_loop(lambda s: ~s.done & (s.steps < task.max_steps), search.advance, state))
 
 

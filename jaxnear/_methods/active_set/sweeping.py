@@ -1,178 +1,121 @@
-"""Lawson and Hanson's method on a swept Gram matrix, where a pivot is one rank-one update (Goodnight 1979).
+"""The quick search for the faces of many parts, each with a `tableau`.
 
-With H f's Hessian, F the free entries and N the others, the tableau holds −H_FF⁻¹, H_FF⁻¹ H_FN and the Schur
-complement of H_FF. That squares the conditioning of the face. So the search runs in rounds, each from the
-gradient of the given data, and has finished only if that gradient passes the tests of `task`.
+A Gram matrix squares the conditioning of a face. So the search runs in rounds, each from the gradient of the
+given data, and a part has finished only if that gradient passes the tests of `task`.
 """
 
-from typing import NamedTuple
+import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxnear._compat.kernels import vectorisable
 from jaxnear._jax.loop import batch_any, while_loop
-from jaxnear._jax.numerics import epsilon, square
-from jaxnear._linalg.products import add_diagonal, diagonal
+from jaxnear._linalg.products import add_diagonal, transposed
+from jaxnear._methods.active_set.tableau import LEAST_PIVOT, Pivot, Room, Tableau, without_sums
 from jaxnear._methods.active_set.task import Search, State, Task, Vertex
-from jaxnear._problem import Problem
 
-_MOST_ROUNDS = 5  # one finds the face, and each of the others gains a factor of ε κ² on it
+_MOST_ROUNDS = 4  # one finds the face, and each of the others gains a factor of ε κ² on it
 _MOST_PIVOTS = 4  # in a round, for each unknown. More than that is cycling in rounding error
-_LEAST_PIVOT = 16  # in ε of the terms that cancel in it: a smaller one may have no correct digit
+
+Inspected = tuple[State, Array, Array]  # with the reduced gradient and its rounding error
+Sweeps = tuple[Tableau, Pivot, Array, Array]  # with how many more idle pivots end the round, and the count
 
 
 def sweep(task: Task) -> Vertex:
-    search = _Tableau(task)
-    state = search.first(_gram(task.problem) / jnp.outer(search.gains, search.gains))
-    state = state._replace(inverse=vectorisable(search.eliminate_sums(state.inverse, state.free)))
+    """A part that has ended changes nothing in either loop, so a batch is spared a copy of each tableau."""
+    search = _Sweeping(task)
 
-    def unfinished(carry: tuple[State, Array, Array]) -> Array:
-        return ~carry[0].done & (carry[0].refinements < _MOST_ROUNDS)
+    def unfinished(carry: Inspected) -> Array:
+        return batch_any(~jnp.all(carry[0].done)) & (carry[0].refinements < _MOST_ROUNDS)
 
-    def advance(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        return search.inspect(search.round(*carry))
-
-    return search.vertex(while_loop(unfinished, advance, search.inspect(state))[0])
+    first = search.inspect(search.with_tableaux(search.first(None)))
+    return search.vertex(while_loop(unfinished, lambda carry: search.inspect(search.round(*carry)), first)[0])
 
 
-def _gram(problem: Problem) -> Array:
-    """Return f's Hessian for a part, which has weights only if it is a single column or row."""
-    B, C, (p, q) = problem.B, problem.C, problem.shape
-    left = jnp.eye(p, dtype=problem.A.dtype) if B is None else B.T @ (B if q > 1 else _twice(problem, B))
-    right = jnp.eye(q, dtype=problem.A.dtype) if C is None else (C if p > 1 else _twice(problem, C)) @ C.T
-    gram = (left[:, None, :, None] * right[:, None, :]).reshape(p * q, p * q)
-    return gram if problem.ridge is None else add_diagonal(gram, problem.ridge)
+class _Sweeping(Search):
+    """The inverse is kept as a tableau for each part, and its diagonal."""
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of one part."""
+        (p, q), coupled = self.problem.shape, self.task.coupled
+        return 1 if coupled == 1 else p, 1 if coupled == 0 else q
 
-def _twice(problem: Problem, M: Array) -> Array:
-    return problem.weigh(problem.weigh(M))
+    def rows(self, M: Array) -> Array:
+        """Return a row for each part."""
+        return M.reshape(1, -1) if self.task.coupled is None else M.T if self.task.coupled == 0 else M
 
+    def matrix(self, rows: Array) -> Array:
+        rows = rows[:, : math.prod(self.shape)]
+        return rows.T if self.task.coupled == 0 else rows.reshape(self.problem.shape)
 
-class _Pivot(NamedTuple):
-    """The next change of face. The loop carries it, or XLA would work it out again for every entry."""
+    def with_tableaux(self, state: State) -> State:
+        gains, weights = self.rows(self.gains), self.problem.weights
+        gram = self.gram(None) if weights is None else jax.vmap(self.gram)(self.rows(weights))
+        gram = gram * (1 / gains)[:, :, None] * (1 / gains)[:, None]
+        if self.task.axis is not None:
+            basis, normals = (
+                self.rows(M).reshape(-1, *self.shape) for M in (state.free, self.shares(state.free)[0])
+            )
+            gram = jax.vmap(without_sums, (0, 0, 0, None))(gram, basis, normals, self.task.axis)
+        return state._replace(
+            inverse=(vectorisable(gram), vectorisable(jnp.diagonal(gram, axis1=1, axis2=2)))
+        )
 
-    index: Array
-    length: Array  # of the step towards the face's minimiser. Below 1, the entry meets a bound there
-    column: Array
-    scaled: Array  # the column over the pivot
-    pull: Array
+    def gram(self, weights: Array | None) -> Array:
+        """Return f's Hessian for a part, which has weights only if it is a single column or row."""
+        problem, size = self.problem, math.prod(self.shape)
+        left, right = (
+            jnp.eye(n, dtype=problem.A.dtype)
+            if M is None
+            else (M if weights is None else M * weights**2) @ M.T
+            for M, n in zip((transposed(problem.B), problem.C), self.shape, strict=True)
+        )
+        gram = (left[:, None, :, None] * right[:, None, :]).reshape(size, size)
+        return gram if problem.ridge is None else add_diagonal(gram, problem.ridge)
 
-
-class _Round(NamedTuple):
-    tableau: Array
-    pivots: Array  # its diagonal, which is negative exactly for the free entries
-    pull: Array  # for a free entry, the way to the face's minimiser. For another, the descent from there
-    move: Array
-
-
-class _Tableau(Search):
-    def eliminate_sums(self, gram: Array, basis: Array) -> Array:
-        """Return the tableau for one free entry in each sum, which makes up for the others."""
-        if self.task.axis is None:
-            return gram
-
-        def reduce(rows: Array) -> Array:
-            return jax.vmap(lambda row: self.reduce(row.reshape(basis.shape), basis).ravel())(rows)
-
-        identity, free = jnp.eye(len(gram), dtype=gram.dtype), basis.ravel()
-        response = (identity - reduce(identity)) * (free[:, None] & ~free)
-        return jnp.where(free[:, None] | free, response + response.T, reduce(reduce(gram).T))
-
-    def inspect(self, state: State) -> tuple[State, Array, Array]:
-        """Also return the reduced gradient and its rounding error."""
+    def inspect(self, state: State) -> Inspected:
         gradient = self.gradient(state.y, state.misfit)
         claim, settled = self.price(state, gradient)
         # An entry that the others can imitate may have had a pivot that was rounding error.
-        is_regular = jnp.min(diagonal(state.inverse)) > -1 / (_LEAST_PIVOT * self.eps)
-        done = settled & jnp.all(claim == 0) & is_regular
+        is_regular = self.matrix(state.inverse[1]) > -1 / (LEAST_PIVOT * self.eps)
+        done = settled & self.all((claim == 0) & is_regular)
         return state._replace(done=done), self.reduce(gradient, state.free), self.noise(state, gradient)
 
     def round(self, state: State, gradient: Array, noise: Array) -> State:
-        y, tableau = state.y, state.inverse
-        below, above, noise, gradient, free = (
-            _row(M) for M in (self.lower - y, self.upper - y, noise, gradient, state.free)
+        y = state.y
+        below, above, gradient = (
+            jnp.where(state.done, 0, M) for M in (self.lower - y, self.upper - y, gradient)
         )
-        pull = _row(jnp.sum(tableau * jnp.where(free, gradient, 0), axis=1)) - jnp.where(free, 0, gradient)
-        first = _Round(tableau, _signed(_row(diagonal(tableau)), free), pull, jnp.zeros_like(pull))
-
-        def unfinished(carry: tuple[_Round, _Pivot, Array, Array]) -> Array:
-            # A part that has ended changes nothing, so a batch is spared a copy of each tableau.
-            return batch_any(carry[2]) & (carry[-1] <= _MOST_PIVOTS * y.size + 1)
-
-        def advance(carry: tuple[_Round, _Pivot, Array, Array]) -> tuple[_Round, _Pivot, Array, Array]:
-            now, pivot, _, count = carry
-            now = _swept(now, pivot, below, above)
-            following = self.choose(now, below, above, noise)
-            return now, following, (following.index >= 0) | (pivot.index >= 0) | (count == 0), count + 1
-
-        zero, count = jnp.zeros_like(pull), jnp.zeros((), jnp.int32)
-        idle = _Pivot(count - 1, zero[0], zero, zero, zero[0])
-        last, *_ = while_loop(unfinished, advance, (first, idle, ~state.done, count))
-        free, move = self.matrix(last.pivots < 0), self.matrix(jnp.clip(last.move, below, above))
+        *bounds, gradient, free = (
+            vectorisable(self.rows(M)) for M in (below, above, noise, gradient, state.free)
+        )
+        last = self.pivots(jax.vmap(Tableau.at)(*state.inverse, free, gradient), Room(*bounds))
+        free, move = self.matrix(last.pivots < 0), jnp.clip(self.matrix(last.move), below, above)
         move = self.rebalance(jnp.where(jnp.isfinite(move), move, 0), free)
         moved = jnp.where(move >= self.upper - y, self.upper, jnp.clip(y + move, self.lower, self.upper))
         return state._replace(
             y=jnp.where(move <= self.lower - y, self.lower, moved),
             misfit=state.misfit + self.image(move),
-            inverse=last.tableau,
+            inverse=last[:2],
             free=free,
             refinements=state.refinements + 1,
         )
 
-    def choose(self, now: _Round, below: Array, above: Array, noise: Array) -> _Pivot:
-        """Hold the first entry that meets a bound on the way to the face's minimiser, or else free one."""
-        tableau, pivots, pull, move = now
-        room, info = jnp.where(pull > 0, above - move, move - below), jnp.finfo(pull.dtype)
-        moving = pivots < 0 if self.task.axis is None else _row(self.movable(self.matrix(pivots < 0)))
-        blocking = moving & (jnp.abs(pull) > room)
-        wanted = ((jnp.abs(pull) > noise) & (room > 0)) | ((below < move) & (move < above))
-        wanted &= pivots > _LEAST_PIVOT * self.eps
-        # One search serves both cases. A key is −1 over the step that meets a bound, or 1 over f's fall.
-        keys = jnp.where(blocking, -jnp.abs(pull), pivots) / jnp.where(
-            blocking, room, square(pull) + info.tiny
-        )
-        keys = jnp.where(blocking | wanted, jnp.minimum(keys, info.max), jnp.inf)
-        j = jnp.argmin(keys).astype(jnp.int32)
-        key, pivot, pull, column = (
-            lax.dynamic_index_in_dim(x, j, keepdims=False, allow_negative_indices=False)
-            for x in (keys, pivots, pull, tableau)
-        )
-        # With the pivot's own row and column zeroed first, the same update fills them in.
-        column, found = (
-            jnp.where(jnp.arange(len(keys), dtype=j.dtype) == j, -jnp.sign(pivot), column),
-            key < jnp.inf,
-        )
-        length = jnp.where(key < 0, -1 / key, 1)
-        return _Pivot(
-            jnp.where(found, j, -1),
-            length,
-            column,
-            column * jnp.where(found, 1 / pivot, 0),
-            jnp.where(key < 0, 1 - length, 1) * pull,
-        )
+    def pivots(self, tableaux: Tableau, room: Room) -> Tableau:
+        """Pivot until every part is at the minimiser of a face that no other entry would improve."""
+        shape, axis = self.shape, self.task.axis
 
-    def matrix(self, row: Array) -> Array:
-        return row[: self.gains.size].reshape(self.gains.shape)
+        def advance(carry: Sweeps) -> Sweeps:
+            tableaux, pivots, due, count = carry
+            tableaux = jax.vmap(Tableau.swept)(tableaux, pivots, room)
+            pivots, found = jax.vmap(lambda tableau, room: tableau.choose(room, shape, axis))(tableaux, room)
+            return tableaux, pivots, jnp.where(batch_any(jnp.any(found)), 2, due - 1), count + 1
 
+        def unfinished(carry: Sweeps) -> Array:
+            return (carry[2] > 0) & (carry[-1] <= _MOST_PIVOTS * math.prod(shape) + 1)
 
-def _swept(now: _Round, pivot: _Pivot, below: Array, above: Array) -> _Round:
-    (tableau, pivots, pull, move), (index, length, column, scaled, own) = now, pivot
-    chosen, free, size = jnp.arange(len(pull), dtype=index.dtype) == index, pivots < 0, len(tableau)
-    step = jnp.where(free, length * pull, 0)
-    return _Round(
-        jnp.where(chosen[:size, None] | chosen, 0, tableau) - column[:size, None] * scaled,
-        _signed(jnp.where(chosen, 0, pivots) - column * scaled, free ^ chosen),
-        jnp.where(chosen, 0, pull - step) - own * scaled,
-        jnp.where(chosen & free, jnp.where(pull > 0, above, below), move + step),
-    )
-
-
-def _signed(pivots: Array, free: Array) -> Array:
-    """Undo any change of sign by rounding."""
-    return jnp.where(free, jnp.minimum(pivots, -epsilon(pivots)), jnp.maximum(pivots, 0))
-
-
-def _row(M: Array) -> Array:
-    return vectorisable(M.ravel())
+        first = tableaux, jax.vmap(Pivot.idle)(tableaux.pull), jnp.int32(2), jnp.int32(0)
+        return while_loop(unfinished, advance, first)[0]

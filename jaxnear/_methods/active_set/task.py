@@ -1,17 +1,18 @@
-"""One part's problem, and the tests that end a search for its face, whichever way the search pivots.
+"""The problem of some parts, and the tests that end a search for their faces, however it pivots.
 
-The misfit is updated and not recomputed: it stays exact for an A that differs by rounding, and so the gradient
-keeps its sign where the misfit is tiny beside A.
+The misfit is updated and not recomputed: it stays exact for an A that differs by rounding, and so the
+gradient keeps its sign where the misfit is tiny beside A.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._compat.kernels import sums_along
 from jaxnear._jax.node import Node, static
-from jaxnear._jax.numerics import binary_floor, divide, epsilon, norm, square
+from jaxnear._jax.numerics import binary_floor, divide, epsilon, square
 from jaxnear._problem import Problem
 from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.tolerances import TYPICAL_ERROR
@@ -31,13 +32,7 @@ class Task(Node):
     linear_term: Array | None
     max_steps: Array
     axis: int | None = static()
-
-    @property
-    def capacity(self) -> int:
-        """The largest dimension of a face on which f has one minimiser."""
-        return (
-            self.start.size if self.problem.ridge is not None else min(self.start.size, self.problem.A.size)
-        )
+    coupled: int | None = static(default=None)  # the axis along which a part lies, if there are several
 
 
 class Vertex(NamedTuple):
@@ -58,7 +53,7 @@ class Vertex(NamedTuple):
 class State(NamedTuple):
     y: Array
     misfit: Array
-    inverse: Array  # of f's Hessian on the face, in the form that the search keeps it
+    inverse: Any  # of f's Hessian on the face, in the form that the search keeps it
     free: Array
     barred: Array
     refinements: Array  # steps since the face changed, or −1 if the last step was cut short
@@ -77,17 +72,27 @@ class Search:
         self.root = 0 if self.problem.ridge is None else jnp.sqrt(self.problem.ridge) / self.gains
         self.eps = epsilon(task.start)
 
-    def first(self, inverse: Array) -> State:
+    def first(self, inverse: Any) -> State:
         y, zero = self.task.start * self.gains, jnp.zeros((), jnp.int32)
         none, misfit = jnp.zeros(y.shape, bool), self.problem.misfit(self.task.start)
         free = none if self.task.axis is None else self.basis(y)
         return State(y, misfit, inverse, free, none.astype(jnp.int8), zero, zero, jnp.asarray(False))
 
+    def sum(self, x: Array) -> Array:
+        """Sum over each part."""
+        return jnp.sum(x) if self.task.coupled is None else sums_along(x, self.task.coupled)
+
+    def norm(self, x: Array) -> Array:
+        return jnp.sqrt(self.sum(square(x)))
+
+    def all(self, x: Array) -> Array:
+        return jnp.all(x, self.task.coupled, keepdims=self.task.coupled is not None)
+
     def image(self, v: Array) -> Array:
         return self.problem.image(v / self.gains)
 
     def length(self, v: Array, image: Array) -> Array:
-        return norm((image, self.root * v))
+        return jnp.sqrt(self.sum(square(image)) + self.sum(square(self.root * v)))
 
     def adjoint(self, v: Array, image: Array) -> Array:
         return self.problem.gradient(v / self.gains, image) / self.gains
@@ -127,7 +132,10 @@ class Search:
 
     def noise(self, state: State, gradient: Array) -> Array:
         """Return the rounding error in each entry of the reduced gradient."""
-        growth = TYPICAL_ERROR * math.sqrt(max(self.problem.A.shape))  # over a sum of so many terms
+        shape, coupled = self.problem.A.shape, self.task.coupled
+        growth = TYPICAL_ERROR * math.sqrt(
+            max(shape) if coupled is None else shape[coupled]
+        )  # over a long sum
         spread = growth * self.scales.spread_to_gradient(state.misfit) / self.gains
         noise = self.eps * (spread + jnp.abs(self.linear_term) + self.root**2 * jnp.abs(state.y))
         if self.task.axis is not None:
@@ -140,7 +148,7 @@ class Search:
         """Return whether the misfit is only A's rounding, and so has nothing more to say."""
         if self.task.linear_term is not None:
             return jnp.asarray(False)
-        problem, rounding = self.problem, TYPICAL_ERROR * self.eps * norm(self.problem.A)
+        problem, rounding = self.problem, TYPICAL_ERROR * self.eps * self.norm(self.problem.A)
         exact = self.length(state.y, problem.unweigh(state.misfit)) <= rounding
         return exact & (problem.ridge is None or problem.ridge == 0)
 
@@ -149,7 +157,7 @@ class Search:
         y, reduced, noise = state.y, self.reduce(gradient, state.free), self.noise(state, gradient)
         stride = 1.0 if self.task.axis is None else jnp.hypot(1, self.shares(state.free)[0])
         slope = jnp.abs(reduced) * jnp.where(reduced < 0, y < self.upper, y > self.lower)
-        settled = norm(reduced * state.free) <= 2 * norm(noise * state.free)
+        settled = self.norm(reduced * state.free) <= 2 * self.norm(noise * state.free)
         exact = self.fits_exactly(state)
         slope, settled = jnp.where(exact, 0, slope), settled | exact
         # An entry that starts between its bounds is part of the face, whatever its slope. Zero is no start.
@@ -167,11 +175,12 @@ class Search:
         side = jnp.where(state.free, 0, (state.y >= self.upper).astype(jnp.int8) - (state.y <= self.lower))
         fixed = self.lower >= self.upper
         normal = (jnp.where(fixed | (side * reduced < 0), 0, reduced) - gradient) * self.gains
-        resolved = jnp.all(state.free | (side != 0) | fixed) & jnp.all(state.barred != IMITATED)
+        resolved = self.all((state.free | (side != 0) | fixed) & (state.barred != IMITATED))
         if self.problem.sides == 2:  # a multiplier that is lost in rounding may be that of a faint direction
-            resolved &= jnp.all(state.free | fixed | (jnp.abs(reduced) > self.noise(state, gradient)))
+            resolved &= self.all(state.free | fixed | (jnp.abs(reduced) > self.noise(state, gradient)))
         # No bound resists an exact fit, so its derivative is that from inside, whichever vertex was reached.
         held = fixed | ~self.fits_exactly(state)
         normal, side = jnp.where(held, normal, 0), jnp.where(held, side, 0)
-        figures = (x.reshape(1, 1) for x in (resolved, state.done, state.steps))
+        resolved = jnp.atleast_2d(resolved)
+        figures = (jnp.broadcast_to(x, resolved.shape) for x in (resolved, state.done, state.steps))
         return Vertex(state.y / self.gains, state.misfit, normal, side, *figures)

@@ -5,13 +5,16 @@ ever judge a point. A round that does not lower their residual by a fixed factor
 tried until the residual has fallen. So the proof of convergence for plain rounds still applies.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxnear._jax.loop import when
+from jaxnear._jax.loop import batch_any, when
+from jaxnear._jax.numerics import Tree
 from jaxnear._methods.finisher import Copies
 from jaxnear._methods.splitting.douglas_rachford.step import Variables
 from jaxnear._sets.prox import Map, Prox
@@ -52,18 +55,45 @@ class LinearisedRounds:
     def is_promising(self, models: Models | None, primal: Array, steps_left: Array) -> Array:
         return jnp.asarray(False) if models is None else (primal < models.range) & (steps_left > _AMPLE_STEPS)
 
-    def maps(self, models: Models | None, rho: Array, linear: Array) -> list[Map]:
-        """Return the maps for a round's steps: the models' if `linear`."""
-
-        def either(i: int, prox: Prox) -> Map:
-            if models is None or not prox.is_costly:
-                return prox.at(rho[i])
-            near = prox.near(models.expansions[i], rho[i])
-            return lambda Z: when(
-                ~linear, lambda: prox.expand(Z, rho[i])[0], when(linear, lambda: near(Z), Z)
+    def run(
+        self,
+        steps: Callable[[list[Map]], Tree],
+        stay: Callable[[], Tree],
+        started: Array,
+        models: Models | None,
+        rho: Array,
+        linear: Array,
+    ) -> Tree:
+        """Return `steps` of a round's maps, which are the models' if `linear`. Before the start, `stay`."""
+        if models is None:
+            return lax.cond(
+                started, lambda: steps([prox.at(rho[i]) for i, prox in enumerate(self.proxes)]), stay
             )
 
-        return [either(i, prox) for i, prox in enumerate(self.proxes)]
+        def taking(choose: Callable[[Map, Map, Array], Array]) -> Callable[[], Tree]:
+            def either(i: int, prox: Prox) -> Map:
+                if not prox.is_costly:
+                    return prox.at(rho[i])
+                return partial(
+                    choose, prox.near(models.expansions[i], rho[i]), lambda Z: prox.expand(Z, rho[i])[0]
+                )
+
+            return lambda: steps([either(i, prox) for i, prox in enumerate(self.proxes)])
+
+        def choosing_in_each_step() -> Tree:
+            """This compiles the steps once."""
+            lazily = taking(
+                lambda near, true, Z: when(~linear, lambda: true(Z), when(linear, lambda: near(Z), Z))
+            )
+            return lax.cond(started, lazily, stay)
+
+        def choosing_once() -> Tree:
+            """On an accelerator, every choice waits for the host."""
+            modelled = taking(lambda near, true, Z: near(Z))
+            mixed = taking(lambda near, true, Z: jnp.where(linear, near(Z), true(Z)))
+            return lax.switch(started * (1 + batch_any(~linear)), [stay, modelled, mixed])
+
+        return lax.platform_dependent(cpu=choosing_in_each_step, default=choosing_once)
 
     def expand(self, iterates: Copies, rho: Array) -> tuple[Copies, list[Any]]:
         """Return the true projections, and the expansions that come with them."""

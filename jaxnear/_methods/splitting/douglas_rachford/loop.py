@@ -11,8 +11,9 @@ The first round is only a check, so that a start which is already the answer cos
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxnear._jax.loop import Limits, Progress, batch_any, iterate
 from jaxnear._jax.mesh import alike
@@ -26,7 +27,7 @@ from jaxnear._methods.splitting.douglas_rachford.rho import Reviews, initial_rho
 from jaxnear._methods.splitting.douglas_rachford.step import RELAXATION, Step, Variables, pack
 from jaxnear._methods.splitting.douglas_rachford.stopping import Monitor, ResidualScales, proves_empty
 from jaxnear._methods.splitting.objective import DiagonalisedObjective
-from jaxnear._sets.prox import Prox
+from jaxnear._sets.prox import Map, Prox
 
 _ROUND = 8  # steps. Longer rounds gain little, and delay the checks
 _GOOD_START = 0.03  # a first point with a larger primal residual is a worse start than zero
@@ -130,10 +131,12 @@ class DouglasRachford:
         linear = ~state.failed & self.rounds.is_promising(
             state.models, state.monitor.latest.primal, steps_left
         )
-        maps = self.rounds.maps(state.models, step.rho, linear)
 
-        def run() -> tuple[Copies, Array, Copies]:
-            end, moves = step.repeat(maps, state.iterates, _ROUND - 1, steps_left - 1)
+        def run(maps: list[Map]) -> tuple[Copies, Array, Copies]:
+            return extrapolated(*step.repeat(maps, state.iterates, _ROUND - 1, steps_left - 1))
+
+        @jax.jit  # so that the ways to run a round share one trace
+        def extrapolated(end: Copies, moves: Array) -> tuple[Copies, Array, Copies]:
             beyond = step.unpack(extrapolation(step.pack(end), moves, state.history), end)
             extrapolate = ~state.failed & (steps_left > _ROUND)
             limit = jnp.where(extrapolate, inner(moves[-1], moves[-1]) / RELAXATION**2, jnp.inf)
@@ -142,7 +145,7 @@ class DouglasRachford:
         def stay() -> tuple[Copies, Array, Copies]:
             return alike((state.iterates, jnp.full_like(state.monitor.best, jnp.inf), state.iterates))
 
-        iterates, limit, end = lax.cond(started, run, stay)
+        iterates, limit, end = self.rounds.run(run, stay, started, state.models, step.rho, linear)
         return _Trial(
             iterates, limit, end if state.models is None else select(linear, state.iterates, end), linear
         )
