@@ -26,7 +26,7 @@ from jaxnear._sets.semidefinite import PSD, Correlation
 from jaxnear._sets.stochastic import DoublyStochastic, Stochastic
 from jaxnear._solution import Solution, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "PSD",

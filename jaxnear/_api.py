@@ -52,8 +52,9 @@ def solve(
         method: "auto" for the best method, or "dykstra" for the published iteration.
         tol: the relative optimality residual to stop at: by default 1e-9 in float64 and 1e-5 in float32.
             A solve goes further if X is not yet right, and stops sooner if rounding allows no more.
-            With 0, every step is taken. Direct methods ignore it.
-        max_steps: the most iterations to take; 10,000 by default.
+            With 0, an iteration takes every step. Direct methods and pivoting ignore it.
+        max_steps: the most iterations to take; 10,000 by default. Giving it, or a `callback`, makes a small
+            problem with bounds iterate, where it would otherwise be solved more quickly by pivoting.
         init: an earlier `Solution`, or a matrix, to start from.
         callback: a host function of (step, optimality), such as `progress_bar()`.
 

@@ -8,9 +8,13 @@ from tests.differences import assert_gradient, probe
 from tests.oracle import objective, optimum, violation
 
 
-def solve(A, constraint, max_steps=10_000, **arguments):
-    """Always pass `max_steps`, so that tests with and without a limit share a compiled program."""
-    return jn.solve(A, constraint, max_steps=max_steps, **arguments)
+def solve(A, constraint, max_steps=None, method="auto", **arguments):
+    """Pass `max_steps` unless it would change the method, so that tests with and without share a program."""
+    pivots = method == "auto" and isinstance(
+        constraint, jn.Nonnegative | jn.Box | jn.FixedEntries | jn.Stochastic
+    )
+    max_steps = max_steps or (None if pivots else 10_000)
+    return jn.solve(A, constraint, method=method, max_steps=max_steps, **arguments)
 
 
 def assert_optimal(A, constraint, *, method="auto", exact=1e-12, tol=None, **arguments):

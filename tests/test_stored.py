@@ -42,8 +42,9 @@ def test_a_stored_optax_state_goes_on(stored):
 
 
 @pytest.mark.slow
-def test_a_checkpoint_fits_the_template_that_this_version_makes():
-    stored = pickle.loads((Path(__file__).with_name("stored") / "0.1.1.pickle").read_bytes())
+@pytest.mark.parametrize("version", ["0.1.1", "0.2.0"])
+def test_a_checkpoint_fits_the_template_that_this_version_makes(version):
+    stored = pickle.loads((Path(__file__).with_name("stored") / f"{version}.pickle").read_bytes())
     templates = [jn.solve(A, constraint, init=old, **sides) for A, constraint, sides, old in stored["cases"]]
     templates.append(jaxnear.optax.project({"W": jn.Correlation()}).init(stored["optax"][0]))
     for template, checkpoint in zip(templates, stored["checkpoints"], strict=True):

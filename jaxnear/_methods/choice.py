@@ -15,7 +15,7 @@ from jaxnear._problem import Problem
 from jaxnear._sets import forms
 
 
-def choose(problem: Problem, method: str) -> type[Method]:
+def choose(problem: Problem, method: str, wants_steps: bool) -> type[Method]:
     if 0 in problem.shape:
         return DirectProjection
     if any(not block._convex for block in problem.blocks):
@@ -42,7 +42,7 @@ def choose(problem: Problem, method: str) -> type[Method]:
             return SubspaceFit
         case (forms.Equations() | forms.HermitianEigenvector() | forms.FixedTrace(),) if problem.is_plain:
             return SubspaceFit
-    return Pivoting if Pivoting.suits(problem) else Splitting
+    return Pivoting if not wants_steps and Pivoting.suits(problem) else Splitting
 
 
 def _choose_nonconvex(problem: Problem, method: str) -> type[Method]:

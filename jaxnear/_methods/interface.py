@@ -43,6 +43,7 @@ class Request(NamedTuple):
     start: Start | None
     default_tol: float
     has_tol: bool
+    wants_steps: bool  # the caller limits or watches them, so a method that has none to speak of will not do
     differentiated: Array
 
     def starting_point(

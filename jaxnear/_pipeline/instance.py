@@ -25,7 +25,10 @@ def solve_instance(arguments: Arguments, shape: Shape, method: str, callback: Ca
     limits = Limits(cleaned.tol, jnp.where(valid & ~empty, cleaned.max_steps, 0), callback)
     limits = alike(lax.stop_gradient(limits), problem.frozen())
     start, has_tol = warm_start(cleaned.init, units.X, dtype), arguments.tol is not None
-    request = Request(limits, start, DEFAULT_TOLERANCE.of(dtype), has_tol, is_differentiated(problem))
+    wants_steps = arguments.max_steps is not None or callback is not None
+    request = Request(
+        limits, start, DEFAULT_TOLERANCE.of(dtype), has_tol, wants_steps, is_differentiated(problem)
+    )
     answer = solve_and_verify(problem, method, request)
 
     solution = _report(answer, limits.tol, units, result, valid, empty)

@@ -39,6 +39,20 @@ def test_each_column_fits_as_well_as_scipys(m, p, columns):
         assert (ours <= theirs * (1 + 1e-6) + 1e-8 * norm(weights * A, axis=0)).all()
 
 
+def test_columns_that_sum_to_one_are_swept_in_one_step():
+    """SciPy holds the sums by a heavy row. The columns do not fill the last slice."""
+    for family in ("fine_blur", "decay", "parallel"):
+        rng = np.random.default_rng(0)
+        B = families.FAMILIES[family](rng, 40, 20)
+        A = B @ rng.dirichlet(np.full(20, 0.3), 211).T + 0.01 * rng.normal(size=(40, 211))
+        solution = jn.solve(A, jn.Stochastic(axis=0), B=B)
+        wanted = by_nnls(
+            np.r_[A, np.full((1, 211), 1e6)], np.r_[B, np.full((1, 20), 1e6)], np.ones((41, 211))
+        )
+        assert solution.converged and solution.steps == 1
+        np.testing.assert_allclose(solution.X, wanted, atol=1e-6)
+
+
 def test_bounds_and_a_ridge_agree_with_lsq_linear():
     for A, B in fits(30, 10, 1):
         sizes = np.abs(B).max(0)

@@ -72,7 +72,7 @@ def test_a_warm_start_saves_steps_and_changes_nothing(names, given, method):
     A, constraint, sides = problem(names, sides=given)
 
     def attempt(A, init=None):
-        return jn.solve(A, constraint, method=method, init=init, **sides)
+        return jn.solve(A, constraint, method=method, max_steps=10_000, init=init, **sides)
 
     cold = attempt(A)
     assert attempt(A, cold).steps <= 1 < cold.steps

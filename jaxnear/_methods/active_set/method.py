@@ -10,8 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._jax.loop import Progress, report
-from jaxnear._jax.numerics import epsilon
+from jaxnear._jax.loop import Progress
 from jaxnear._methods.active_set.derivative import FaceKKT
 from jaxnear._methods.active_set.parts import nearest_member, pivoted, starting_vertex, swept
 from jaxnear._methods.active_set.preconditioner import preconditioner_if
@@ -65,36 +64,28 @@ class Pivoting(Method):
         return _State(vertex, ~vertex.finished, zero, zero + 1)
 
     def propose(self, state: _State, running: Array) -> Proposal:
-        (vertex, wanting, attempts, steps), limits = state, self.request.limits
-        start, wanting = jnp.where(attempts == 1, self.task.start, vertex.X), wanting & running
-        vertex = pivoted(self.task._replace(start=start, max_steps=limits.max_steps - steps), wanting, vertex)
-        steps += jnp.max(jnp.where(wanting, vertex.steps, 0))
+        (vertex, _, attempts, steps), wanting = state, state.wanting & running
+        start = jnp.where(attempts == 1, self.task.start, vertex.X)
+        vertex = pivoted(self.task._replace(start=start), wanting, vertex)
         certificate = Stationary(
             vertex.X,
-            preconditioner_if(running & (jnp.any(wanting) | (attempts > 0)), self.problem),
+            preconditioner_if(jnp.any(wanting), self.problem),
             ((self.problem.blocks[0], vertex.normal),),
             misfit=vertex.misfit,
             resolved=vertex.resolved,
         )
-        arrived = jnp.all(vertex.finished) | (steps < limits.max_steps)
-        return Proposal(
-            certificate, _State(vertex, wanting, attempts + 1, steps), (vertex.side, arrived), arrived
-        )
+        steps += jnp.max(jnp.where(wanting, vertex.steps, 0))
+        return Proposal(certificate, _State(vertex, wanting, attempts + 1, steps), vertex.side)
 
     def review(self, proposal: Proposal, verdict: Verdict) -> tuple[_State, Array]:
-        state, limits = proposal.state._replace(wanting=verdict.aim_ratio > 1), self.request.limits
-        return state, jnp.any(state.wanting) & (state.attempts < _ATTEMPTS) & (state.steps < limits.max_steps)
+        state = proposal.state._replace(wanting=verdict.aim_ratio > 1)
+        return state, jnp.any(state.wanting) & (state.attempts < _ATTEMPTS)
 
-    def conclude(self, state: _State, details: tuple[Array, Array], verdict: Verdict) -> Outcome:
-        (side, arrived), problem, limits = details, self.problem, self.request.limits
-        if limits.callback is not None:
-            report(limits.callback, Progress(state.steps, verdict.optimality), limits.max_steps > 0)
+    def conclude(self, state: _State, details: Array, verdict: Verdict) -> Outcome:
+        problem, X = self.problem, verdict.X
         # A kink within the error of a balanced answer is one that this precision cannot place.
-        system = FaceKKT(problem, side, (verdict.kink <= 1) | verdict.is_balanced)
-        # Only X is read again. The layout is the splitting's, which stored checkpoints have.
+        system = FaceKKT(problem, details, (verdict.kink <= 1) | verdict.is_balanced)
+        # A start for the splitting, in the layout that stored checkpoints have.
         copies = 1 + (problem.ridge is not None) + (problem.weights is not None)
-        memory = Memory((verdict.X,), (jnp.ones(copies, verdict.X.dtype),))
-        progress = Progress(
-            state.steps, jnp.where(arrived, 0, verdict.optimality + limits.tol + epsilon(verdict.X))
-        )
-        return Outcome(None, system, (verdict.X, verdict.misfit), progress, memory)
+        memory, progress = Memory((X,), (jnp.ones(copies, X.dtype),)), Progress(state.steps, 0.0)
+        return Outcome(None, system, (X, verdict.misfit), progress, memory)
