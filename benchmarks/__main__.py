@@ -63,9 +63,7 @@ def describe_machine() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
-    parser.add_argument(
-        "--quick", action="store_true", help="small sizes and one seed; the targets do not apply"
-    )
+    parser.add_argument("--quick", action="store_true", help="small sizes and one seed")
     parser.add_argument("--output", type=Path, default=Path("benchmarks/output"), help="folder to write to")
     parser.add_argument("--matrix", type=Path, help="a MATLAB file with an invalid correlation matrix A")
     arguments = parser.parse_args()
@@ -76,7 +74,7 @@ def main() -> None:
     warnings.filterwarnings("ignore", module="cvxpy|diffcp")
     options = Options(arguments.quick, arguments.output, arguments.matrix)
     options.output.mkdir(parents=True, exist_ok=True)
-    scope = "A quick run at small sizes, where the targets do not apply. " * options.quick
+    scope = "A quick run at small sizes. " * options.quick
     provenance = f"<sub>{scope}{describe_machine()}</sub>\n"
     # Named sections replace their own tables, and keep the rest.
     page = options.output / "README.md"

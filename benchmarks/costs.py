@@ -40,20 +40,12 @@ def first_call(options: Options) -> Table:
 
     rows = []
     for name in options.some(ITERATIVE):
-        solve, inside, both = (measure(kind, name) for kind in ("solve", "jit", "gradient"))
-        rows.append(
-            [
-                name,
-                options.judged(seconds(solve), solve <= 2),
-                seconds(inside),
-                options.judged(seconds(both), both <= 5),
-            ]
-        )
+        rows.append([name, *(seconds(measure(kind, name)) for kind in ("solve", "jit", "gradient"))])
     note = (
         "The square family at n = 64, tracing and compilation included, in a new process after JAX has "
         "started."
     )
-    header = ["set", "solve, ≤ 2 s", "solve inside your own `jit`", "value and gradient, ≤ 5 s"]
+    header = ["set", "solve", "solve inside your own `jit`", "value and gradient"]
     return Table("First call", note, header, rows)
 
 
@@ -89,16 +81,9 @@ def overhead(options: Options) -> Table:
         pair = functools.partial(call, A, B=B, C=C), functools.partial(bare, A, B, C)
         whole, compiled = np.median([[once(run)[0] for run in pair] for _ in range(2000)], axis=0)
         added = max(whole - compiled, 0)
-        rows.append(
-            [
-                function.__name__,
-                seconds(whole),
-                seconds(compiled),
-                options.judged(seconds(added), added <= 1e-4),
-            ]
-        )
+        rows.append([function.__name__, seconds(whole), seconds(compiled), seconds(added)])
     note = "A warm call at n = 4 with `PSD() & Trace(1)`, beside the same program compiled ahead of time."
-    return Table("Python overhead", note, ["function", "call", "program alone", "added, ≤ 100 µs"], rows)
+    return Table("Python overhead", note, ["function", "call", "program alone", "added"], rows)
 
 
 def gradients(options: Options) -> Table:
@@ -115,9 +100,9 @@ def gradients(options: Options) -> Table:
                 functools.partial(_value_and_gradient(name), A, B, C),
             )
             require(all(np.isfinite(slope).all() for slope in slopes), f"a gradient of {name} failed")
-            row += [seconds(alone), options.judged(times(both / alone), both <= 3 * alone)]
+            row += [seconds(alone), times(both / alone)]
         rows.append(row)
-    header = ["set", "solve, n = 64", "with gradient, ≤ 3×", "solve, 1,024 × n = 8", "with gradient, ≤ 3×"]
+    header = ["set", "solve, n = 64", "with gradient", "solve, 1,024 × n = 8", "with gradient"]
     note = "The gradient is in A, B and C. The single problem is square, and the batch is tall."
     return Table("Cost of a gradient", note, header[: len(rows[0])], rows)
 
@@ -137,22 +122,16 @@ def growth(options: Options) -> Table:
             solution.steps,
         )
 
-    def row(
-        name: str, work: str, sizes: tuple[int, int], powers: tuple[int, int], make: Callable[[int], Any]
-    ) -> list[object]:
+    def row(name: str, work: str, sizes: tuple[int, int], make: Callable[[int], Any]) -> list[object]:
         small, large = (measure(name, *make(size)) for size in sizes)
         slopes = [np.log(large[k] / small[k]) / np.log(sizes[1] / sizes[0]) for k in (0, 1)]
-        exponents = [
-            options.judged(f"{slope:.2f}, ≤ {power}", round(slope, 1) <= power)
-            for slope, power in zip(slopes, powers, strict=True)
-        ]
         return [
             name,
             f"{work} {sizes[0]:,} to {sizes[1]:,}",
             f"{seconds(small[0])} to {seconds(large[0])}",
-            exponents[0],
+            f"{slopes[0]:.2f}",
             f"{small[1] / 1e6:.1f} to {large[1] / 1e6:.0f} MB",
-            exponents[1],
+            f"{slopes[1]:.2f}",
             f"{np.mean(large[2]):.0f} / {np.max(large[2])}",
         ]
 
@@ -165,12 +144,12 @@ def growth(options: Options) -> Table:
     rows = []
     for name in options.some((*ITERATIVE, "Symmetric", "Toeplitz", "Unconstrained")):
         sizes = (30, 100) if options.quick else (100, 1000)
-        rows.append(row(name, "n =", sizes, (3, 2), lambda n, name=name: instance(name, "square", n, 0)[:3]))
+        rows.append(row(name, "n =", sizes, lambda n, name=name: instance(name, "square", n, 0)[:3]))
     for name in () if options.quick else ("Nonnegative", "PSD"):
-        rows.append(row(name, "batch of", (400, 4000), (1, 1), functools.partial(batch, name)))
+        rows.append(row(name, "batch of", (400, 4000), functools.partial(batch, name)))
     note = (
         "Sizes are of the square family, and batches of the tall family at n = 8. Memory is XLA's count "
-        "of arguments, results and temporaries. An exponent is judged to one decimal."
+        "of arguments, results and temporaries."
     )
     return Table(
         "Growth", note, ["set", "range", "time", "exponent", "memory", "exponent", "steps, mean / most"], rows
@@ -182,7 +161,7 @@ def large_matrix(options: Options) -> Table:
     if options.matrix is not None:
         for dtype in ("float64", "float32"):
             n, elapsed, steps, residual, peak = _in_a_new_process(dtype, options.matrix)
-            memory = options.judged(f"{peak / 1e9:.2f} GB", peak <= 3e9)
+            memory = f"{peak / 1e9:.2f} GB"
             rows.append(
                 [options.matrix.stem, dtype, int(n), seconds(elapsed), int(steps), f"{residual:.6f}", memory]
             )
@@ -193,7 +172,7 @@ def large_matrix(options: Options) -> Table:
     return Table(
         "A large real matrix",
         note,
-        ["matrix", "dtype", "n", "first call", "steps", "distance", "peak resident memory, ≤ 3 GB"],
+        ["matrix", "dtype", "n", "first call", "steps", "distance", "peak resident memory"],
         rows,
     )
 

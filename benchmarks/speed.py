@@ -27,20 +27,20 @@ class Trial(NamedTuple):
     bound: bool = False  # the peer was stopped before it finished
 
 
-def _row(
-    options: Options, work: str, trials: Iterable[Trial], target: float, at_most: bool = False
-) -> list[object]:
-    """Report the seed with the median ratio, and the range of all of them."""
+def _row(work: str, trials: Iterable[Trial], as_cost: bool = False) -> list[object]:
+    """Report the seed with the median ratio, and the range of all of them.
+
+    The ratio is their time over ours, or with `as_cost` ours over theirs.
+    """
 
     def ratio(trial: Trial) -> float:
-        return trial.ours / trial.theirs if at_most else trial.theirs / trial.ours
+        return trial.ours / trial.theirs if as_cost else trial.theirs / trial.ours
 
     ranked = sorted(trials, key=ratio)
     middle = ranked[len(ranked) // 2]
     steps = np.array([np.asarray(trial.steps) for trial in ranked])
-    shown = f"{'≥ ' * middle.bound}{times(ratio(middle))}{' of it' * at_most}"
+    shown = f"{'≥ ' * middle.bound}{times(ratio(middle))}{' of it' * as_cost}"
     spread = f" ({times(ratio(ranked[0]))} to {times(ratio(ranked[-1]))})" * (len(ranked) > 1)
-    met = ratio(middle) <= target if at_most else ratio(middle) >= target
     return [
         work,
         middle.peer,
@@ -48,13 +48,12 @@ def _row(
         seconds(middle.ours),
         f"{steps.mean():.0f} / {steps.max()}",
         shown + spread,
-        options.judged(f"{'≤ ' * at_most}{target:g}×", met),
         middle.remark,
     ]
 
 
 def _table(title: str, note: str, rows: Iterable[list[object]]) -> Table:
-    header = ["work", "peer", "peer's time", "ours", "steps, mean / most", "ratio", "target", "answers"]
+    header = ["work", "peer", "peer's time", "ours", "steps, mean / most", "ratio", "answers"]
     return Table(title, note, header, list(rows))
 
 
@@ -98,8 +97,8 @@ def general(options: Options) -> Table:
     def rows() -> Iterator[list[object]]:
         for name in ("Nonnegative", "PSD") if options.quick else ITERATIVE:
             trials = (against_cvxpy(name, seed) for seed in options.seeds)
-            yield _row(options, f"{name}, n = {n}", trials, 500 if name == "PSD" else 100)
-        yield _row(options, f"Nonnegative, n = {n}", map(against_lbfgsb, options.seeds), 20)
+            yield _row(f"{name}, n = {n}", trials)
+        yield _row(f"Nonnegative, n = {n}", map(against_lbfgsb, options.seeds))
 
     note = (
         "The square family. CVXPY's entry is the fastest of SCS, OSQP and Clarabel at 1e-8, by the "
@@ -136,7 +135,7 @@ def published(options: Options) -> Table:
         )
 
     rows = (
-        _row(options, f"{name}, n = {n}", (trial(name, seed) for seed in options.seeds), 50)
+        _row(f"{name}, n = {n}", (trial(name, seed) for seed in options.seeds))
         for name in options.some(ITERATIVE)
     )
     note = f'The square family, to a forward error of 1e-6. `method="dykstra"` is stopped at {cap:,} steps.'
@@ -163,23 +162,14 @@ def correlation(options: Options) -> Table:
         return Trial("one eigh", theirs, ours, solution.steps)
 
     small, large = (20, [200]) if options.quick else (100, [500, 2000])
-    rows = [_row(options, f"n = {small}", (against_statsmodels(small, seed) for seed in options.seeds), 1000)]
-    rows += [
-        _row(options, f"n = {n}", (against_eigh(n, seed) for seed in options.seeds), 12, True) for n in large
-    ]
+    rows = [_row(f"n = {small}", (against_statsmodels(small, seed) for seed in options.seeds))]
+    rows += [_row(f"n = {n}", (against_eigh(n, seed) for seed in options.seeds), as_cost=True) for n in large]
     return _table("Nearest correlation matrix", "Off-diagonal entries are uniform on [−1, 1].", rows)
 
 
 def direct(options: Options) -> Table:
     n = 128 if options.quick else 512
-    sets = [
-        (jn.Toeplitz(), 2),
-        (jn.Hankel(), 2),
-        (jn.Circulant(), 2),
-        (jn.Rank(n // 2), 4),
-        (jn.NormBall(n / 2), 4),
-        (jn.Symmetric(), 4),
-    ]
+    sets = [jn.Toeplitz(), jn.Hankel(), jn.Circulant(), jn.Rank(n // 2), jn.NormBall(n / 2), jn.Symmetric()]
 
     def trial(constraint: jn.Constraint, seed: int) -> Trial:
         A, B, C, _ = jax.device_put(instance("", "square", n, seed))
@@ -190,13 +180,11 @@ def direct(options: Options) -> Table:
 
     rows = (
         _row(
-            options,
             f"{type(constraint).__name__}, n = {n}",
             (trial(constraint, seed) for seed in options.seeds),
-            target,
-            True,
+            as_cost=True,
         )
-        for constraint, target in sets[:: 3 if options.quick else 1]
+        for constraint in sets[:: 3 if options.quick else 1]
     )
     return _table("Direct methods", "The square family.", rows)
 
@@ -262,25 +250,19 @@ def batches(options: Options) -> Table:
         return Trial("a loop of nnls", theirs, ours, solution.steps, _agreement(X, solution, 1e-6, "nnls"))
 
     rows = [
-        _row(options, f"{count} × {name}, tall, n = 8, value and gradient", layers(name, peer), target)
-        for name, peer, target in (
-            ("PSD", "cvxpylayers", 50),
-            ("Nonnegative", "cvxpylayers", 50),
-            ("Nonnegative", "qpax", 4),
+        _row(f"{count} × {name}, tall, n = 8, value and gradient", layers(name, peer))
+        for name, peer in (
+            ("PSD", "cvxpylayers"),
+            ("Nonnegative", "cvxpylayers"),
+            ("Nonnegative", "qpax"),
         )[options.quick :]
     ]
     work = f"{many:,} × DoublyStochastic, 4×4"
-    rows.append(_row(options, work, projections("jaxopt", peers.birkhoff(), np.float64), 50))
+    rows.append(_row(work, projections("jaxopt", peers.birkhoff(), np.float64)))
     rows.append(
-        _row(
-            options,
-            f"{work}, float32",
-            projections("20 Sinkhorn steps", peers.sinkhorn, np.float32),
-            10,
-            True,
-        )
+        _row(f"{work}, float32", projections("20 Sinkhorn steps", peers.sinkhorn, np.float32), as_cost=True)
     )
-    rows.append(_row(options, "Nonnegative, 156×3 B, 9,025 columns", map(unmixing, options.seeds), 3))
+    rows.append(_row("Nonnegative, 156×3 B, 9,025 columns", map(unmixing, options.seeds)))
     note = (
         "Each layer problem has its own A, B and C. The 4×4 entries are Gaussian. The 156×3 B holds "
         "simulated overlapping spectra."

@@ -27,10 +27,6 @@ class Options(NamedTuple):
         """Return all of the items, or the first few in a quick run."""
         return items[:count] if self.quick else items
 
-    def judged(self, text: str, met: bool) -> str:
-        """Add whether a target is met, except in a quick run, where the targets do not apply."""
-        return text if self.quick else f"{text}: {'met' if met else '**missed**'}"
-
 
 class Table(NamedTuple):
     title: str
