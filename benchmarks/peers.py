@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 import scipy.sparse
-import statsmodels.stats.correlation_tools
 from jax import Array
 
 from benchmarks.families import Instance, instance
@@ -129,6 +128,8 @@ def lbfgsb(problem: Instance) -> np.ndarray:
 
 
 def corr_nearest(A: np.ndarray) -> np.ndarray:
+    import statsmodels.stats.correlation_tools
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # it runs to its limit of 100 n iterations, and says so
         return statsmodels.stats.correlation_tools.corr_nearest(A)

@@ -61,10 +61,10 @@ def _median_time(function: Callable[[], Any], budget: float) -> float:
     return statistics.median(times)
 
 
-def side_by_side(*functions: Callable[[], Any]) -> list[tuple[float, Any]]:
+def side_by_side(*functions: Callable[[], Any], turn: float = TURN) -> list[tuple[float, Any]]:
     """Time like `warm`, in three alternating turns, so that a drift in the machine's speed hits all alike."""
     results = [once(function)[1] for function in functions]
-    turns = [[_median_time(function, TURN) for function in functions] for _ in range(3)]
+    turns = [[_median_time(function, turn) for function in functions] for _ in range(3)]
     return list(zip(map(statistics.median, zip(*turns, strict=True)), results, strict=True))
 
 
