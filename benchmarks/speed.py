@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 
 import jaxnear as jn
-from benchmarks import peers
+from benchmarks import correlations, peers
 from benchmarks.families import ITERATIVE, Instance, family_solver, instance
 from benchmarks.timing import Options, Table, distance, once, require, seconds, side_by_side, times, warm
 
@@ -25,6 +24,7 @@ class Trial(NamedTuple):
     steps: Any
     remark: str = ""
     bound: bool = False  # the peer was stopped before it finished
+    doubt: str = ""  # about our answer. It replaces the remark, whichever seed it comes from
 
 
 def _row(work: str, trials: Iterable[Trial], as_cost: bool = False) -> list[object]:
@@ -48,7 +48,7 @@ def _row(work: str, trials: Iterable[Trial], as_cost: bool = False) -> list[obje
         seconds(middle.ours),
         f"{steps.mean():.0f} / {steps.max()}",
         shown + spread,
-        middle.remark,
+        next((trial.doubt for trial in ranked if trial.doubt), middle.remark),
     ]
 
 
@@ -142,29 +142,44 @@ def published(options: Options) -> Table:
     return _table("The published iteration", note, rows)
 
 
-def invalid_correlation(n: int, seed: int) -> np.ndarray:
-    upper = np.triu(np.random.default_rng([seed, n]).uniform(-1, 1, (n, n)), 1)
-    return upper + upper.T + np.eye(n)
-
-
 def correlation(options: Options) -> Table:
     def against_statsmodels(n: int, seed: int) -> Trial:
-        A = invalid_correlation(n, seed)
+        A = correlations.uniform(n, seed).A
+        peers.corr_nearest(np.eye(2))  # keeps the import out of the time
         theirs, X = once(lambda: peers.corr_nearest(A))
         ours, solution = warm(_solver(A, jn.Correlation()))
         return Trial(
             "corr_nearest", theirs, ours, solution.steps, _agreement(X, solution, 1e-6, "corr_nearest")
         )
 
-    def against_eigh(n: int, seed: int) -> Trial:
-        A = jnp.asarray(invalid_correlation(n, seed))
-        (theirs, _), (ours, solution) = side_by_side(lambda: jnp.linalg.eigh(A), _solver(A, jn.Correlation()))
-        return Trial("one eigh", theirs, ours, solution.steps)
+    def against_eigh(repair: correlations.Repair) -> Trial:
+        A, weights, constraint = jax.device_put((repair.A, repair.weights, repair.constraint))
+        (theirs, _), (ours, solution) = side_by_side(
+            lambda: jnp.linalg.eigh(A), lambda: jn.solve(A, constraint, weights=weights)
+        )
+        fault = correlations.find_fault(repair, np.asarray(solution.X))
+        doubt = f"by the dual bound, may be {fault.text}" if fault else ""
+        doubt = doubt if solution.converged else "**not converged**"
+        return Trial("one eigh", theirs, ours, solution.steps, "within the dual bound", doubt=doubt)
 
-    small, large = (20, [200]) if options.quick else (100, [500, 2000])
+    def row(work: str, draw: Callable[[int], correlations.Repair]) -> list[object]:
+        return _row(work, (against_eigh(draw(seed)) for seed in options.seeds), as_cost=True)
+
+    small, assets, large = (20, 60, [200]) if options.quick else (100, 300, [500, 2000])
     rows = [_row(f"n = {small}", (against_statsmodels(small, seed) for seed in options.seeds))]
-    rows += [_row(f"n = {n}", (against_eigh(n, seed) for seed in options.seeds), as_cost=True) for n in large]
-    return _table("Nearest correlation matrix", "Off-diagonal entries are uniform on [−1, 1].", rows)
+    rows += [row(f"n = {n}", functools.partial(correlations.uniform, n)) for n in large]
+    rows += [
+        row(f"returns, n = {assets}, {kind}", functools.partial(correlations.from_returns, kind, assets))
+        for kind in correlations.KINDS
+    ]
+    note = (
+        "Off-diagonal entries are uniform on [−1, 1], except for returns. Those follow a model of "
+        f"{correlations.FACTORS} factors, with histories of {correlations.SHORTEST_HISTORY} to "
+        f"{correlations.DAYS:,} days, and each pair is correlated over the days that both have. Pair-count "
+        "weights are the square roots of those counts. Row weights are d dᵀ, where d² is each history's "
+        "share of the days. The fixed block is the first tenth of the assets, whose histories are complete."
+    )
+    return _table("Nearest correlation matrix", note, rows)
 
 
 def direct(options: Options) -> Table:
@@ -238,17 +253,6 @@ def batches(options: Options) -> Table:
                 peer, theirs, ours, solution.steps, f"sums off by {sums[0]:.0e}, ours by {sums[1]:.0e}"
             )
 
-    def unmixing(seed: int) -> Trial:
-        rng, bands = np.random.default_rng(seed), np.linspace(0, 1, 156)[:, None]
-        B = 0.2 + np.exp(-(((bands - rng.uniform([0.1, 0.4, 0.7], [0.3, 0.6, 0.9])) / 0.3) ** 2))
-        A = B @ np.maximum(rng.normal(size=(3, 9025)), 0)
-        A = np.asfortranarray(A + 0.1 * np.sqrt(np.mean(A**2)) * rng.normal(size=A.shape))
-        (theirs, X), (ours, solution) = side_by_side(
-            lambda: np.array([scipy.optimize.nnls(B, column)[0] for column in A.T]).T,
-            _solver(A, jn.Nonnegative(), B=B),
-        )
-        return Trial("a loop of nnls", theirs, ours, solution.steps, _agreement(X, solution, 1e-6, "nnls"))
-
     rows = [
         _row(f"{count} × {name}, tall, n = 8, value and gradient", layers(name, peer))
         for name, peer in (
@@ -262,9 +266,5 @@ def batches(options: Options) -> Table:
     rows.append(
         _row(f"{work}, float32", projections("20 Sinkhorn steps", peers.sinkhorn, np.float32), as_cost=True)
     )
-    rows.append(_row("Nonnegative, 156×3 B, 9,025 columns", map(unmixing, options.seeds)))
-    note = (
-        "Each layer problem has its own A, B and C. The 4×4 entries are Gaussian. The 156×3 B holds "
-        "simulated overlapping spectra."
-    )
+    note = "Each layer problem has its own A, B and C. The 4×4 entries are Gaussian."
     return _table("Batches", note, rows)
