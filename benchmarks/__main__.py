@@ -1,4 +1,4 @@
-"""Run jaxnear and its peers side by side, check that they agree, and write tables and plots."""
+"""Run jaxnear and its peers side by side, check their answers, and write tables and plots."""
 
 import argparse
 import functools
@@ -12,9 +12,14 @@ from pathlib import Path
 
 import jax
 
+import jaxnear as jn
 from benchmarks import costs, paper, speed
 from benchmarks.census.table import census
+from benchmarks.columns import columns
+from benchmarks.compile_growth import compile_growth
 from benchmarks.cutoffs import cutoffs
+from benchmarks.layers import layers
+from benchmarks.projections import projections
 from benchmarks.timing import Options, once
 
 SECTIONS = {
@@ -22,7 +27,8 @@ SECTIONS = {
     for section in (
         census,
         *(speed.general, speed.published, speed.correlation, speed.direct, speed.batches),
-        *(costs.gradients, costs.first_call, costs.compile_growth, costs.overhead),
+        *(columns, layers, projections),
+        *(costs.gradients, costs.first_call, compile_growth, costs.overhead),
         *(costs.growth, costs.large_matrix),
         cutoffs,
         *(paper.paper_speed, paper.paper_accuracy),
@@ -30,7 +36,6 @@ SECTIONS = {
 }
 HEADING = "# Benchmark results\n\nWritten by `python -m benchmarks`. Each table names its machine.\n"
 PACKAGES = (
-    "jaxnear",
     "jax",
     "scipy",
     "cvxpy",
@@ -41,6 +46,9 @@ PACKAGES = (
     "cvxpylayers",
     "qpax",
     "jaxopt",
+    "spams-bin",
+    "moreau",
+    "pinet-hcnn",
 )
 
 
@@ -53,10 +61,13 @@ def describe_machine() -> str:
     )
     processor = names[0].split(":")[1].strip() if names else platform.processor()
     device = jax.devices()[0]
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in PACKAGES)
+    installed = [
+        found for name in PACKAGES for found in list(importlib.metadata.distributions(name=name))[:1]
+    ]
+    versions = ", ".join(f"{package.name} {package.version}" for package in installed)
     return (
         f"JAX's device: {device.platform} ({device.device_kind}). Host: {processor}, {os.cpu_count()} cores. "
-        f"Python {platform.python_version()}, {versions}."
+        f"Python {platform.python_version()}, jaxnear {jn.__version__}, {versions}."
     )
 
 

@@ -49,27 +49,6 @@ def first_call(options: Options) -> Table:
     return Table("First call", note, header, rows)
 
 
-def compile_growth(options: Options) -> Table:
-    def measure(constraint: jn.Constraint, sides: str, n: int) -> float:
-        arguments = {name: jax.ShapeDtypeStruct((n, n), float) for name in "A" + sides}
-        lowered = jax.jit(lambda arguments: jn.solve(constraint=constraint, **arguments)).lower(arguments)
-        return once(lowered.compile)[0]
-
-    cases = [
-        ("Correlation & Box", jn.Correlation() & jn.Box(-0.3, 1), ""),
-        ("PSD & Toeplitz", jn.PSD() & jn.Toeplitz(), ""),
-        ("DoublyStochastic", jn.DoublyStochastic(), ""),
-        ("Stochastic, with B and C", jn.Stochastic(), "BC"),
-        ("Toeplitz, with B and C", jn.Toeplitz(), "BC"),
-    ]
-    rows = [
-        [name, *(seconds(measure(constraint, sides, n)) for n in (100, 2000))]
-        for name, constraint, sides in options.some(cases)
-    ]
-    note = "XLA's time for a solve inside your own `jit`, without tracing."
-    return Table("Compilation and size", note, ["set", "n = 100", "n = 2,000"], rows)
-
-
 def overhead(options: Options) -> Table:
     A, B, C, _ = jax.device_put(instance("PSD", "square", 4, 0))
     rows = []
