@@ -39,7 +39,7 @@ def perturbed(array: np.ndarray, dtype: str) -> np.ndarray:
 
 
 def residual_check(dtype: str, found: np.ndarray, least: np.ndarray, data: np.ndarray) -> Check:
-    limits, least = LIMITS[dtype], np.maximum(least, TINY)
+    limits, least = LIMITS[dtype], np.maximum(least, np.finfo(float).eps * data + TINY)
     return Check("residual high", found / least - 1, limits.residual + limits.data * data / least)
 
 

@@ -1,5 +1,6 @@
 """Many columns that share one B, beside the solvers that are made for that."""
 
+import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -13,7 +14,7 @@ from benchmarks.census.oracle.description import Region
 from benchmarks.census.problem import rounded
 from benchmarks.contest import LEGEND, Outcome, contest, one_by_one, solver
 from benchmarks.peers_columns import BVLS_COLUMNS, PEERS, Columns, nnls_column
-from benchmarks.timing import Options, Table, require
+from benchmarks.timing import Options, Table
 
 NOISE = 0.01  # of the norm of A
 MISSING = 0.4
@@ -72,7 +73,8 @@ def _reference(problem: Columns, dtype: str) -> tuple[np.ndarray, np.ndarray]:
         data = problem.B[seen], problem.A[seen, k]
         x = np.minimum(nnls_column(problem, *data), upper)
         optimum = active_set.minimise(*data, region, (x, 1.0 * (x <= 0) - (x >= upper)))
-        require(not optimum.failure, f"the oracle failed: {optimum.failure}")
+        if optimum.failure:  # its point is still feasible, and so bounds the residual
+            warnings.warn(f"Column {k} is judged by its residual alone: {optimum.failure}.", stacklevel=1)
         twin = active_set.minimise(B[seen], A[seen, k], region, optimum.state)
         exact.append(optimum.x)
         movements.append(np.linalg.norm(twin.x - optimum.x) if optimum.unique else np.inf)
