@@ -27,10 +27,6 @@ class Options(NamedTuple):
         """Return all of the items, or the first few in a quick run."""
         return items[:count] if self.quick else items
 
-    def judged(self, text: str, met: bool) -> str:
-        """Add whether a target is met, except in a quick run, where the targets do not apply."""
-        return text if self.quick else f"{text}: {'met' if met else '**missed**'}"
-
 
 class Table(NamedTuple):
     title: str
@@ -65,10 +61,10 @@ def _median_time(function: Callable[[], Any], budget: float) -> float:
     return statistics.median(times)
 
 
-def side_by_side(*functions: Callable[[], Any]) -> list[tuple[float, Any]]:
+def side_by_side(*functions: Callable[[], Any], turn: float = TURN) -> list[tuple[float, Any]]:
     """Time like `warm`, in three alternating turns, so that a drift in the machine's speed hits all alike."""
     results = [once(function)[1] for function in functions]
-    turns = [[_median_time(function, TURN) for function in functions] for _ in range(3)]
+    turns = [[_median_time(function, turn) for function in functions] for _ in range(3)]
     return list(zip(map(statistics.median, zip(*turns, strict=True)), results, strict=True))
 
 
