@@ -7,8 +7,11 @@ from jax import Array, lax
 
 from jaxnear._compat.lapack_threads import guarded_against_hangs
 from jaxnear._compat.meshes import shardable_qr
+from jaxnear._linalg import tiny
+from jaxnear._linalg.products import diagonal
 
 
+@tiny.in_large_batches(tiny.eigh)
 @guarded_against_hangs
 def eigh(M: Array) -> tuple[Array, Array]:
     """Return the eigenvalues, rising, and the eigenvectors of the Hermitian part."""
@@ -16,8 +19,17 @@ def eigh(M: Array) -> tuple[Array, Array]:
     return values, V
 
 
-@guarded_against_hangs
+@tiny.in_large_batches(tiny.svd)
 def svd(M: Array) -> tuple[Array, Array, Array]:
+    """Return U, s, Vᴴ. If M is not finite, s is NaN."""
+    # LAPACK's SVD never returns from a matrix that holds Inf, which an overflow upstream could produce.
+    finite = jnp.isfinite(jnp.sum(M))
+    U, s, Vh = _finite_svd(jnp.where(finite, M, 0))
+    return U, jnp.where(finite, s, jnp.nan), Vh
+
+
+@guarded_against_hangs
+def _finite_svd(M: Array) -> tuple[Array, Array, Array]:
     U, s, Vh = jnp.linalg.svd(M, full_matrices=False)
     return U, s, Vh
 
@@ -31,6 +43,12 @@ def qr(M: Array) -> tuple[Array, Array]:
 @guarded_against_hangs
 def cholesky(M: Array) -> Array:
     return lax.linalg.cholesky(M, symmetrize_input=False)
+
+
+@tiny.in_large_batches(tiny.is_definite)
+def is_definite(M: Array) -> Array:
+    """Return whether the Cholesky factorisation succeeds."""
+    return jnp.all(diagonal(cholesky(M)).real > 0)
 
 
 @guarded_against_hangs

@@ -54,8 +54,8 @@ def set_diagonal(M: Array, values: Array | float) -> Array:
 
 
 def diagonal(M: Array) -> Array:
-    """Return the diagonal by a masked sum, which unlike a gather keeps a batch's sharding."""
-    return jnp.sum(jnp.where(_on_diagonal(M), M, 0), axis=1)
+    """Return the diagonal of a square matrix by a slice, which unlike a gather keeps a batch's sharding."""
+    return lax.slice(M.ravel(), (0,), (M.size,), (len(M) + 1,))
 
 
 def column_norms(M: Array) -> Array:

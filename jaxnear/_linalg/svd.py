@@ -48,10 +48,8 @@ def thin_svd(M: Array) -> tuple[Array, Array, Array]:
         Q, R = lapack.qr(M)
         U, s, V = thin_svd(R)
         return Q @ U, s, V
-    # LAPACK's SVD never returns from a matrix that holds Inf, which an overflow upstream could produce.
-    finite = jnp.isfinite(jnp.sum(M))
-    U, s, Vh = lapack.svd(jnp.where(finite, M, 0))
-    return U, jnp.where(finite, s, jnp.nan), adjoint(Vh)
+    U, s, Vh = lapack.svd(M)
+    return U, s, adjoint(Vh)
 
 
 def ranked_svd(M: Array, size: Array | None = None) -> tuple[Array, Array, Array]:

@@ -60,12 +60,10 @@ class PSDCone(Constraint):
 
     def _violation(self, X: Array) -> Array:
         """Cholesky's test costs a tenth of the eigenvalues, and gives only a yes or a no."""
-        excess = 0 if self.trace is None else jnp.abs(jnp.sum(diagonal(X).real) - self.trace)
-        return jnp.where(
-            self.holds(X),
-            divide(excess, jnp.sum(jnp.abs(diagonal(X)))),
-            1,
-        )
+        miss = jnp.zeros((), X.real.dtype)
+        if self.trace is not None:
+            miss = divide(jnp.abs(jnp.sum(diagonal(X).real) - self.trace), jnp.sum(jnp.abs(diagonal(X))))
+        return jnp.where(self.holds(X), miss, 1)
 
     def holds(self, X: Array) -> Array:
         """Return whether X is above the floor on the scale of its correlations, and definite if need be."""
@@ -75,8 +73,7 @@ class PSDCone(Constraint):
         shift = jnp.where(self.floor > 0, jnp.maximum(shift, _DEFINITE * _margin(X) * variances), shift)
         # A variable that is zero throughout has no pivot, and is harmless unless X must be definite.
         idle = jnp.all(X == 0, axis=1) & (self.floor == 0)
-        factor = lapack.cholesky(add_diagonal(X, jnp.where(idle, 1, -shift)))
-        return jnp.all(diagonal(factor).real > 0)
+        return lapack.is_definite(add_diagonal(X, jnp.where(idle, 1, -shift)))
 
     def restore(self, X: Array, entries: Entries) -> Array:
         """Move a member of `entries` that is just outside the cone into it, and keep it a member.
