@@ -76,7 +76,8 @@ def eigh(M: Array) -> tuple[Array, Array]:
 
     S = {(p, q): (columns[p][q] + columns[q][p]) / 2 for p, q in _triangle(n)}
     values, (V,) = _diagonalise(S, [_identity(columns)], update)
-    values, V = _sorted(values, V)
+    # An entry whose square underflows would give a product V diag(λ) Vᵀ a covariance without its variance.
+    values, V = _sorted(values, [jnp.where(v * v < _least_square(M), 0, v) for v in V])
     return jnp.stack([unit * value for value in values], -1), _matrix(V)
 
 
