@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxnear._compat.kernels import vectorisable
 from jaxnear._jax.loop import batch_any, while_loop
-from jaxnear._linalg.products import add_diagonal, transposed
+from jaxnear._linalg.products import add_diagonal, diagonal, transposed
 from jaxnear._methods.active_set.tableau import LEAST_PIVOT, Pivot, Room, Tableau, without_sums
 from jaxnear._methods.active_set.task import Search, State, Task, Vertex
 
@@ -60,9 +60,7 @@ class _Sweeping(Search):
                 self.rows(M).reshape(-1, *self.shape) for M in (state.free, self.shares(state.free)[0])
             )
             gram = jax.vmap(without_sums, (0, 0, 0, None))(gram, basis, normals, self.task.axis)
-        return state._replace(
-            inverse=(vectorisable(gram), vectorisable(jnp.diagonal(gram, axis1=1, axis2=2)))
-        )
+        return state._replace(inverse=(vectorisable(gram), vectorisable(jax.vmap(diagonal)(gram))))
 
     def gram(self, weights: Array | None) -> Array:
         """Return f's Hessian for a part, which has weights only if it is a single column or row."""
