@@ -83,14 +83,14 @@ class _Sweeping(Search):
         return state._replace(done=done), self.reduce(gradient, state.free), self.noise(state, gradient)
 
     def round(self, state: State, gradient: Array, noise: Array) -> State:
-        y = state.y
+        y, (entries, pivots) = state.y, state.inverse
         below, above, gradient = (
             jnp.where(state.done, 0, M) for M in (self.lower - y, self.upper - y, gradient)
         )
-        *bounds, gradient, free = (
+        *room, gradient, free = (
             vectorisable(self.rows(M)) for M in (below, above, noise, gradient, state.free)
         )
-        last = self.pivots(jax.vmap(Tableau.at)(*state.inverse, free, gradient), Room(*bounds))
+        last = self.pivots(jax.vmap(Tableau.at)(entries, pivots, free, gradient), Room(*room))
         free, move = self.matrix(last.pivots < 0), jnp.clip(self.matrix(last.move), below, above)
         move = self.rebalance(jnp.where(jnp.isfinite(move), move, 0), free)
         moved = jnp.where(move >= self.upper - y, self.upper, jnp.clip(y + move, self.lower, self.upper))
