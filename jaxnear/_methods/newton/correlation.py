@@ -6,31 +6,35 @@ If S is far from the set, the rounding of its eigenvalues swamps those of X. It 
 t·S + (1 − t)·X for the last X, which has the same answer once X is right. That is the proximal point method.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxnear._compat.kernels import stored_adjoint, unfused
 from jaxnear._jax.implicit import System, implicit, nan_unless
 from jaxnear._jax.loop import Limits, Progress
-from jaxnear._jax.numerics import ByPrecision, epsilon, largest, norm, square
-from jaxnear._linalg.definite import Operator, cholesky_solve, conjugate_gradients, generous_steps
+from jaxnear._jax.mesh import alike
+from jaxnear._jax.numerics import ByPrecision, epsilon, is_double, largest, norm, real_dtype, square
+from jaxnear._linalg import lapack
+from jaxnear._linalg.definite import cholesky_solve, conjugate_gradients, generous_steps
 from jaxnear._linalg.products import add_diagonal, adjoint, diagonal, hermitian_part, set_diagonal
 from jaxnear._linalg.spectral import EIGENVALUE_ERROR, Spectrum, positive_part
 from jaxnear._methods.interface import Memory, Method, Outcome, Proposal, Request
-from jaxnear._methods.newton.dual import DualPoint, newton
+from jaxnear._methods.newton.dual import FIRST_RADIUS, DualPoint, forcing, newton
+from jaxnear._methods.newton.panels import Panels
 from jaxnear._problem import Problem
 from jaxnear._verifier.certificates import Projected
 from jaxnear._verifier.derivative import verified_solution
 from jaxnear._verifier.verdict import Verdict
 
 _SMALL = 6  # up to this size, forming the Hessian in n⁴ operations is faster than iterating
+_LARGE = 256  # from this size, `eigh` is clearly faster in single precision
+_ROUGH_TOL = 3e-4  # the step from such a point comes near the rounding of single precision
+_MOST_ROUGH_STEPS = 6  # three or four are usual
 _FARTHEST = ByPrecision(128.0, 2.0**22)  # entry to decompose: its rounding is a few times the default `tol`
-_FIRST_RADIUS = 1000  # times the largest entry, so that the first steps are all but undamped
-_LOOSEST_FORCING = 0.05  # the relative residual of a step's linear solve. More costs an extra `eigh`
-_TIGHTEST_FORCING = 100  # in ε
-_FINAL_FORCING = 0.3  # of `tol`: the last step need be no more accurate
 _MOST_INNER_STEPS = 200  # a step that needs more is better cut short
 _TANGENT_TOL = ByPrecision(1.2e-6, 1e-11)  # ten ε, or two digits beyond the default `tol`
 _SPARE_TANGENT_STEPS = 900  # a far matrix makes the system ill-conditioned, whatever its size
@@ -72,7 +76,9 @@ class CorrelationNewton(Method):
         S, floor, headroom, scale = self.frozen
         (centre, y, taken), share, limits = state, self.share, self.request.limits
         limits = limits._replace(max_steps=jnp.where(running, limits.max_steps - taken, 0), taken=taken)
-        point, progress = _nearest(set_diagonal(share * S + (1 - share) * centre, 1), y, limits)
+        staged = len(S) >= _LARGE and is_double(S.dtype) and self.request.start is None
+        nearest = _nearest_in_two_stages if staged else _nearest
+        point, progress = nearest(set_diagonal(share * S + (1 - share) * centre, 1), y, limits)
         Y = point.primal.positive_part()
         shift = scale * (1 / share - 1) * set_diagonal(centre - Y, 0)
         return Proposal(
@@ -95,50 +101,69 @@ class CorrelationNewton(Method):
 
 def _nearest(S: Array, y: Array, limits: Limits) -> tuple[DualPoint, Progress]:
     """Find the multipliers of the correlation matrix nearest S, starting from y."""
-    n, eps = len(S), epsilon(S)
+    return _descend(S, partial(_evaluate, S), _evaluate(S, y), limits)
 
-    def evaluate(y: Array, before: DualPoint | None = None) -> DualPoint:
-        # Adding a constant to y only shifts the eigenvalues, so the best constant comes free.
-        spectrum = Spectrum.of(add_diagonal(S, y), jnp.asarray(n, y.dtype))
-        y, above = y - spectrum.shift, jnp.maximum(spectrum.values, 0)
-        gradient = square(spectrum.V) @ above - 1
-        rounding = EIGENVALUE_ERROR * eps * (jnp.maximum(-spectrum.values[0], 0) + above[-1])
-        rise = value(y, spectrum) - (0 if before is None else value(before.multipliers, before.primal))
-        return DualPoint(y, gradient, norm(gradient) / n**0.5, rounding, rise, n * rounding, spectrum)
 
-    def value(y: Array, spectrum: Spectrum) -> Array:
-        return jnp.sum(jnp.maximum(spectrum.values, 0) ** 2) / 2 - jnp.sum(y)
+def _nearest_in_two_stages(S: Array, y: Array, limits: Limits) -> tuple[DualPoint, Progress]:
+    """Do the same, but decompose in single precision while the steps need no more.
 
+    The second stage takes at least one step, whatever comes of it, so no rough point is ever returned.
+    """
+    is_near = jnp.all(diagonal(lapack.cholesky(add_diagonal(S, _ROUGH_TOL))).real > 0)
+    pays = ~is_near & (largest(S) <= _FARTHEST.single)
+    rough_steps = jnp.where(pays, jnp.minimum(limits.max_steps, _MOST_ROUGH_STEPS), 0)
+
+    def stage(state: tuple[DualPoint, Progress], rough: Array) -> tuple[tuple[DualPoint, Progress], None]:
+        point, (taken, *_) = state
+        gradient = jnp.where(point.optimality <= _ROUGH_TOL, point.gradient, 0)  # or else a step of zero
+        point = point._replace(gradient=gradient, optimality=point.optimality + jnp.inf)
+        own = limits._replace(
+            tol=jnp.maximum(limits.tol, jnp.where(rough, _ROUGH_TOL, 0)),
+            max_steps=jnp.where(rough, rough_steps, limits.max_steps - taken),
+            taken=limits.taken + taken,
+        )
+        point, progress = _descend(S, partial(_evaluate, S, rough=rough), point, own)
+        return alike((point, progress._replace(steps=taken + progress.steps))), None
+
+    uncounted = Progress.first(y)._replace(steps=jnp.int32(-1))  # the first point is not a step
+    first = DualPoint.pending(partial(_evaluate, S), y), uncounted
+    return lax.scan(stage, alike(first, S, limits), jnp.array([True, False]))[0]
+
+
+def _descend(
+    S: Array, evaluate: Callable[[Array, DualPoint], DualPoint], first: DualPoint, limits: Limits
+) -> tuple[DualPoint, Progress]:
     def move(point: DualPoint, step: Array) -> DualPoint:
         return evaluate(point.multipliers + step, point)
 
     def direction(point: DualPoint, damping: Array) -> Array:
-        forcing = jnp.maximum(point.optimality, _FINAL_FORCING * limits.tol / point.optimality)
-        forcing = jnp.clip(forcing, _TIGHTEST_FORCING * eps, _LOOSEST_FORCING)
-        return _Dual(point.primal).invert(-point.gradient, damping, forcing, _MOST_INNER_STEPS)[0]
+        tol = forcing(norm(point.gradient) / len(S) ** 0.5, limits.tol, epsilon(S))
+        return _Dual(point.primal).invert(-point.gradient, damping, tol, _MOST_INNER_STEPS)[0]
 
-    return newton(move, direction, evaluate(y), _FIRST_RADIUS * largest(S), limits)
+    return newton(move, direction, first, FIRST_RADIUS * largest(S), limits)
 
 
-def _by_halves(V: Array, slopes: Array, kept: Array) -> tuple[Operator, Array]:
-    """Return the map from h to diag(V (slopes ∘ Vᴴ Diag(h) V) Vᴴ), and the diagonal of that map.
+def _evaluate(S: Array, y: Array, before: DualPoint | None = None, rough: Array | None = None) -> DualPoint:
+    n, single = len(S), jnp.complex64 if jnp.iscomplexobj(S) else jnp.float32
 
-    The slopes are 0 among the dropped eigenvalues and 1 among the kept. One kind fills half the spectrum, so
-    either the slopes or their complement vanish on that half, and only the other half's columns are needed.
-    """
-    half = len(V) // 2
-    complement = kept[half - 1]
-    V = jnp.where(complement, V[:, ::-1], V)
-    slopes = jnp.where(complement, 1 - slopes[::-1, ::-1], slopes)[:, half:]
-    slopes *= jnp.where(jnp.arange(len(V)) < half, 2, 1)[:, None]  # for the mirror image that is left out
-    Vh, W = stored_adjoint(V), V[:, half:]
+    def decompose(dtype: DTypeLike) -> tuple[Spectrum, Array]:
+        # Adding a constant to y only shifts the eigenvalues, so the best constant comes free.
+        V, values, kept, shift = Spectrum.of(
+            add_diagonal(S, y).astype(dtype), jnp.asarray(n, real_dtype(dtype))
+        )
+        spectrum = Spectrum(V.astype(S.dtype), values.astype(y.dtype), kept, shift.astype(y.dtype))
+        return spectrum, EIGENVALUE_ERROR * epsilon(V) * (
+            jnp.maximum(-spectrum.values[0], 0) + spectrum.values[-1]
+        )
 
-    def hessian(h: Array) -> Array:
-        image = jnp.sum(unfused(V @ (slopes * (Vh @ (h[:, None] * W)))) * W.conj(), axis=1).real
-        return jnp.where(complement, h - image, image)
+    def value(y: Array, spectrum: Spectrum) -> Array:
+        return jnp.sum(jnp.maximum(spectrum.values, 0) ** 2) / 2 - jnp.sum(y)
 
-    jacobi = jnp.sum(unfused(square(V) @ slopes) * square(W), axis=1)
-    return hessian, jnp.where(complement, 1 - jacobi, jacobi)
+    exactly, roughly = partial(decompose, S.dtype), partial(decompose, single)
+    spectrum, rounding = exactly() if rough is None else lax.cond(rough, roughly, exactly)
+    y, gradient = y - spectrum.shift, square(spectrum.V) @ jnp.maximum(spectrum.values, 0) - 1
+    rise = value(y, spectrum) - (0 if before is None else value(before.multipliers, before.primal))
+    return DualPoint(y, gradient, norm(gradient) / n**0.5, rounding, rise, n * rounding, spectrum)
 
 
 class _Dual(System):
@@ -158,12 +183,14 @@ class _Dual(System):
             matrix = ((pairs * slopes.ravel()) @ adjoint(pairs)).real
             step = cholesky_solve(add_diagonal(matrix, damping + epsilon(V) * diagonal(matrix)), rhs)
             return step, jnp.all(jnp.isfinite(step))
-        hessian, jacobi = _by_halves(V, slopes, self.spectrum.kept)
-        jacobi = jnp.maximum(jacobi, epsilon(V)) + damping
-        return conjugate_gradients(lambda h: hessian(h) + damping * h, rhs, lambda r: r / jacobi, tol, steps)
+        panels = Panels.of(self.spectrum, V.dtype)
+        jacobi = jnp.maximum(panels.diagonal_gains(), epsilon(V)) + damping
+        return conjugate_gradients(
+            lambda h: panels.apply_to_diagonal(h) + damping * h, rhs, lambda r: r / jacobi, tol, steps
+        )
 
     def solve(self, rhs: Array) -> Array:
         steps = _SPARE_TANGENT_STEPS + generous_steps(len(rhs))
         step, solved = self.invert(rhs, 0.0, _TANGENT_TOL.of(rhs.dtype), steps)
-        hessian, _ = _by_halves(self.spectrum.V, self.spectrum.slopes(), self.spectrum.kept)
-        return verified_solution(nan_unless(solved, step), hessian(step), rhs)
+        image = Panels.of(self.spectrum, self.spectrum.V.dtype).apply_to_diagonal(step)
+        return verified_solution(nan_unless(solved, step), image, rhs)
