@@ -52,3 +52,44 @@ def test_the_gradient_is_right_whichever_half_of_the_spectrum_is_kept(scale, lea
     solution = jn.solve(A, jn.Correlation())
     assert least <= np.linalg.matrix_rank(solution.X, 1e-8) <= most and solution.steps <= 10
     assert_gradient(lambda A: probe(jn.nearest(A, jn.Correlation(), tol=1e-13)), A)
+
+
+def _by_admm(A, weights, fixed, values, steps):
+    """Return the nearest semidefinite matrix with some entries fixed, by the textbook iteration."""
+    X, U = A, np.zeros_like(A)
+    for _ in range(steps):
+        Y = np.where(fixed, values, (weights**2 * A + X - U) / (weights**2 + 1))
+        eigenvalues, V = np.linalg.eigh(Y + U)
+        X = (V * np.maximum(eigenvalues, 0)) @ V.T
+        U = U + Y - X
+    return X
+
+
+def test_weights_and_a_fixed_block_take_few_steps():
+    n, rng = 24, np.random.default_rng(0)
+    A, history, rows = Draw(0)(n, n) / 4, rng.uniform(0.1, 1, n), rng.uniform(0.5, 2, n)
+    A, block = A + A.T, np.maximum.outer(np.arange(n), np.arange(n)) < 5
+    values = 0.3 + 0.7 * np.eye(n)
+    constraint = jn.Correlation() & jn.FixedEntries(block, values)
+    for weights in np.sqrt(np.minimum.outer(history, history)), np.outer(rows, rows):
+        solution = jn.solve(A, constraint, weights=weights, max_steps=100)
+        assert solution.converged and solution.steps <= 10
+        expected = _by_admm(A, weights, block | np.eye(n, dtype=bool), values, 1000)
+        np.testing.assert_allclose(solution.X, expected, atol=1e-8)
+    assert jn.solve(A, constraint, weights=weights, max_steps=3).steps == 3
+    empty = jn.Correlation() & jn.FixedEntries(block, 1.5 * np.eye(n) - 0.5)
+    assert jn.solve(A, empty, weights=weights, max_steps=100).status == jn.Status.INFEASIBLE
+
+
+def test_a_large_answer_keeps_nothing_of_single_precision():
+    n = 256
+    for scale in 0.04, 0.1:  # most eigenvalues are kept, and then fewer than half
+        A = scale * Draw(0)(n, n)
+        A = A + A.T
+        solution = jn.solve(A, jn.Correlation())
+        assert solution.converged and solution.steps <= 5
+        # At the minimiser, X − A off the diagonal is a semidefinite matrix that annihilates X.
+        X = np.asarray(solution.X)
+        multiplier = X - A - np.diag(np.sum(X * (X - A), axis=1))
+        assert np.abs(multiplier @ X).max() <= 1e-8 and np.linalg.eigvalsh(multiplier)[0] >= -1e-8
+        assert violation(jn.Correlation(), X) <= 1e-13

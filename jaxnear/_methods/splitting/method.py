@@ -13,6 +13,7 @@ from jaxnear._jax.loop import Progress
 from jaxnear._jax.numerics import epsilon, largest, select
 from jaxnear._methods.finisher import Candidate, Copies, Face
 from jaxnear._methods.interface import Memory, Method, Outcome, Proposal, Request
+from jaxnear._methods.newton import weighted
 from jaxnear._methods.splitting.completion import PSDCompletion
 from jaxnear._methods.splitting.conditioning import tuned_objective
 from jaxnear._methods.splitting.derivative import SplittingKKT
@@ -65,7 +66,10 @@ class Splitting(Method):
         self.initial_rho = initial_rho(objective, len(self.blocks))
 
     def first_state(self) -> _State:
-        """Without a warm start, try the unconstrained minimiser. It is the answer whenever it is feasible."""
+        """Without a warm start, try the unconstrained minimiser. It is the answer whenever it is feasible.
+
+        A large problem over the cone may get a better start, with multipliers, from Newton's method.
+        """
         objective, coordinates, count, rho = (
             self.objective,
             self.coordinates,
@@ -82,10 +86,16 @@ class Splitting(Method):
 
         Y = objective.unconstrained()
         start = self.request.starting_point((Y, [Y] * count, rho), Memory((Y,) * count, (rho,)), read)
+        schedule = Schedule.first(self.limits, self.scales)
+        if self.request.start is None and self.finisher is None and weighted.may_suit(self.problem):
+            X, normals, steps = weighted.first_try(self.problem, self.limits)
+            Y = coordinates.to_y(X)
+            iterates = [Y + coordinates.gradient_to_y(normal) / rho[i] for i, normal in enumerate(normals)]
+            start, schedule = select(steps > 0, (Y, iterates, rho), start), schedule._replace(steps=steps)
         return _State(
             Variables.starting_at(objective, *start),
             Progress.first(self.limits.tol),
-            Schedule.first(self.limits, self.scales),
+            schedule,
             None if self.finisher is None else Candidate.blank(self.scales, count),
         )
 
@@ -156,7 +166,7 @@ class Splitting(Method):
         return jnp.minimum(least, self.preconditioner.lower_bound) < epsilon(curvature)
 
     def _iterate(self, state: _State, running: Array) -> tuple[Variables, Progress]:
-        request, is_first = self.request, state.schedule.steps == 0
+        request, is_first = self.request, state.schedule.runs == 0
         if self.completion is None:
             proxes = [block._prox(self.coordinates) for block in self.blocks]
         else:
