@@ -1,9 +1,13 @@
 """Steering XLA away from CPU kernels that are slow or fail. All were seen on JAX 0.10, and cost little."""
 
+import functools
+import operator
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 _LONG_SUM = 2**14  # entries. Beyond that, a product sums columns several times faster than a reduction
+_SLABS = 8  # of rows, added first. That fuses with what makes the entries, which are then never stored
 _VECTORISED = 32  # entries of a row. A shorter one is unrolled into scalar code, three times as slow an entry
 
 
@@ -33,9 +37,12 @@ def row_major(M: Array) -> Array:
 
 def sums_along(M: Array, axis: int | None) -> Array:
     """Sum a matrix along an axis, and keep that axis."""
-    if axis == 0 and M.size > _LONG_SUM:
-        return jnp.ones((1, len(M)), M.dtype) @ M
-    return jnp.sum(M, axis=axis, keepdims=True)
+    if axis != 0 or M.size <= _LONG_SUM:
+        return jnp.sum(M, axis=axis, keepdims=True)
+    height = len(M) // _SLABS
+    folded = functools.reduce(operator.add, [M[k * height : (k + 1) * height] for k in range(_SLABS)])
+    top, rest = (jnp.ones((1, len(rows)), M.dtype) @ rows for rows in (folded, M[_SLABS * height :]))
+    return top + rest
 
 
 def vectorisable(M: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._jax.groups import group_size, in_groups
-from jaxnear._jax.loop import when
+from jaxnear._jax.loop import when, while_loop
+from jaxnear._jax.mesh import alike
 from jaxnear._jax.numerics import epsilon
 from jaxnear._linalg.polyhedron import Polyhedron
 from jaxnear._linalg.simplex import Slice
@@ -38,51 +38,62 @@ def starting_vertex(polyhedron: Polyhedron, direction: Array) -> Array:
 
 
 def swept(task: Task, scales: Scales) -> Vertex:
-    """Sweep every part, in slices of as many neighbours as make a group."""
-    count, blank = math.prod(scales.parts), Vertex.blank(scales)
+    """Sweep every part, in slices of as many neighbours as make a group. The last slice may overlap."""
+    count, coupled, blank = math.prod(scales.parts), task.problem.coupled_axis, Vertex.blank(scales)
     workspace = max((task.start.size // count) ** 2, task.problem.A.size // count)
     slices = math.ceil(count / group_size(workspace))
     width = math.ceil(count / slices)
-    return _in_slices(sweep, task, jnp.ones_like(blank.finished), blank, width, width * workspace)
+    task = _unconstrained(task)._replace(coupled=coupled if width > 1 else None)
+
+    def run(task: Task, blank: Vertex) -> Vertex:
+        return in_groups(sweep, jnp.asarray(True), task, blank, width * workspace)
+
+    if coupled is None or slices == 1:
+        return run(task, blank)
+
+    def advance(state: tuple[Vertex, Array]) -> tuple[Vertex, Array]:
+        vertex, first = state
+        arrays, part = jax.tree.map(
+            lambda M: lax.dynamic_slice_in_dim(M, first, width, 1 - coupled), (_arrays(task), blank)
+        )
+        part = run(_with_arrays(task, arrays), part)
+        place = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=1 - coupled)
+        return jax.tree.map(place, vertex, part), first + width
+
+    return while_loop(lambda state: state[1] < count, advance, (alike(blank, task), jnp.int32(0)))[0]
 
 
 def pivoted(task: Task, needed: Array, otherwise: Vertex) -> Vertex:
     """Pivot on each part that is `needed`, and keep the others."""
     size, equations = task.start.size // needed.size, task.problem.A.size // needed.size
-    task = task._replace(max_steps=jnp.minimum(task.max_steps, _MOST_STEPS * (size + 1)))
-    workspace = max(capacity(task.problem, size, equations) * size, equations)
-    each = functools.partial(_in_slices, pivot, task, needed, otherwise, 1, workspace)
-    # Laying the parts out one after another takes several passes over A.
-    return each() if needed.size == 1 else when(jnp.any(needed), each, otherwise)
+    coupled, workspace = (
+        task.problem.coupled_axis,
+        max(capacity(task.problem, size, equations) * size, equations),
+    )
+    task = _unconstrained(task)._replace(max_steps=jnp.minimum(task.max_steps, _MOST_STEPS * (size + 1)))
+    if coupled is None or needed.size == 1:
+        return in_groups(pivot, needed[0, 0], task, otherwise, workspace)
+
+    def part(*given: Any) -> Vertex:
+        arrays, needed, otherwise = jax.tree.map(lambda x: jnp.expand_dims(x, 1 - coupled), given)
+        found = in_groups(pivot, needed[0, 0], _with_arrays(task, arrays), otherwise, workspace)
+        return jax.tree.map(jnp.ravel, found)
+
+    each = functools.partial(jax.vmap(part, 1 - coupled, 1 - coupled), _arrays(task), needed, otherwise)
+    return when(jnp.any(needed), each, otherwise)  # laying the parts out takes several passes over A
 
 
-def _in_slices(
-    algorithm: Callable[[Task], Vertex],
-    task: Task,
-    needed: Array,
-    otherwise: Vertex,
-    width: int,
-    workspace: int,
-) -> Vertex:
-    """Run an algorithm on `width` parts at a time."""
-    coupled, count = task.problem.coupled_axis, needed.size
-    task = task._replace(problem=task.problem._replace(blocks=()), coupled=coupled if width > 1 else None)
-    if coupled is None or width == count:
-        return in_groups(algorithm, jnp.any(needed), task, otherwise, workspace)
-    axis = 1 - coupled
+def _unconstrained(task: Task) -> Task:
+    """Drop the problem's sets, which the task's bounds stand for, and which do not follow a slice."""
+    return task._replace(problem=task.problem._replace(blocks=()))
 
-    def cut(M: Array) -> Array:
-        M = jnp.concatenate([M, lax.slice_in_dim(M, 0, -count % width, axis=axis)], axis)
-        return M.reshape(*M.shape[:axis], -1, width, *M.shape[axis + 1 :])
 
-    def join(M: Array) -> Array:
-        return lax.slice_in_dim(lax.collapse(M, axis, axis + 2), 0, count, axis=axis)
+def _arrays(task: Task) -> tuple[Array | None, ...]:
+    """Return what has an entry for each part."""
+    return task.problem.A, task.problem.weights, task.start, task.lower, task.upper, task.linear_term
 
-    def run(arrays: Any, needed: Array, otherwise: Vertex) -> Vertex:
-        A, weights, start, lower, upper, linear_term = arrays
-        problem = task.problem._replace(A=A, weights=weights)
-        own = task._replace(problem=problem, start=start, lower=lower, upper=upper, linear_term=linear_term)
-        return in_groups(algorithm, jnp.any(needed), own, otherwise, workspace)
 
-    arrays = task.problem.A, task.problem.weights, task.start, task.lower, task.upper, task.linear_term
-    return jax.tree.map(join, jax.vmap(run, axis, axis)(*jax.tree.map(cut, (arrays, needed, otherwise))))
+def _with_arrays(task: Task, arrays: Any) -> Task:
+    A, weights, start, lower, upper, linear_term = arrays
+    problem = task.problem._replace(A=A, weights=weights)
+    return task._replace(problem=problem, start=start, lower=lower, upper=upper, linear_term=linear_term)

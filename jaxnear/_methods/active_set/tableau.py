@@ -47,7 +47,7 @@ class Tableau(NamedTuple):
     @classmethod
     def at(cls, entries: Array, pivots: Array, free: Array, gradient: Array) -> "Tableau":
         size = len(entries)
-        pull = jnp.sum(entries * jnp.where(free, gradient, 0)[:size, None], axis=0)
+        pull = jnp.where(free, gradient, 0)[:size] @ entries
         return cls(entries, _signed(pivots, free), pull - jnp.where(free, 0, gradient), jnp.zeros_like(pull))
 
     def choose(self, room: Room, shape: Shape, axis: int | None) -> tuple[Pivot, Array]:
