@@ -73,7 +73,7 @@ class Tangent(NamedTuple):
 
 class Finisher(Protocol):
     @property
-    def patience(self) -> int:
+    def patience(self) -> Array | int:
         """The splitting's steps that cost about as much."""
 
     @property

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.linalg import norm
+from scipy.linalg import null_space
 from scipy.optimize import lsq_linear, nnls
 
 import jaxnear as jn
@@ -39,18 +40,27 @@ def test_each_column_fits_as_well_as_scipys(m, p, columns):
         assert (ours <= theirs * (1 + 1e-6) + 1e-8 * norm(weights * A, axis=0)).all()
 
 
-def test_columns_that_sum_to_one_are_swept_in_one_step():
-    """SciPy holds the sums by a heavy row. The columns do not fill the last slice."""
-    for family in ("fine_blur", "decay", "parallel"):
+def test_many_ill_conditioned_columns_are_swept_at_once():
+    """On the simplex B x − a = (B − a 1ᵀ) x, so SciPy can fit a multiple of x. The last slice overlaps."""
+
+    def loss(A, B):
+        solution = jn.solve(A, jn.Stochastic(axis=0), B=B)
+        return solution.X[3].sum(), solution
+
+    both = jax.jit(jax.grad(loss, has_aux=True))
+    for family in ("fine_blur", "decay"):
         rng = np.random.default_rng(0)
         B = families.FAMILIES[family](rng, 40, 20)
         A = B @ rng.dirichlet(np.full(20, 0.3), 211).T + 0.01 * rng.normal(size=(40, 211))
-        solution = jn.solve(A, jn.Stochastic(axis=0), B=B)
-        wanted = by_nnls(
-            np.r_[A, np.full((1, 211), 1e6)], np.r_[B, np.full((1, 20), 1e6)], np.ones((41, 211))
-        )
-        assert solution.converged and solution.steps == 1
+        wanted = np.array([nnls(np.r_[B - a[:, None], np.ones((1, 20))], np.eye(41)[40])[0] for a in A.T]).T
+        wanted /= wanted.sum(axis=0)
+        gradient, solution = both(A, B)
+        assert solution.converged and solution.steps == 2
         np.testing.assert_allclose(solution.X, wanted, atol=1e-6)
+        for x, found in zip(wanted.T, gradient.T, strict=True):
+            along = np.eye(20)[:, x > 0] @ null_space(np.ones((1, np.sum(x > 0))))
+            slope = along[3] @ np.linalg.pinv(B @ along)
+            assert norm(found - slope) <= 1e-4 * norm(slope) + 1e-9
 
 
 def test_bounds_and_a_ridge_agree_with_lsq_linear():

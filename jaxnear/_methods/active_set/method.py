@@ -4,7 +4,6 @@ Every part is swept, which is quick and counts as one step. Those that the Gram 
 the verifier refuses, go on to `pivot`: from where they are, then afresh, and then once more.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +11,14 @@ from jax import Array
 
 from jaxnear._jax.loop import Progress
 from jaxnear._methods.active_set.derivative import FaceKKT
-from jaxnear._methods.active_set.parts import nearest_member, pivoted, starting_vertex, swept
+from jaxnear._methods.active_set.parts import (
+    can_sweep,
+    nearest_member,
+    pivoted,
+    shares_products,
+    starting_vertex,
+    swept,
+)
 from jaxnear._methods.active_set.preconditioner import preconditioner_if
 from jaxnear._methods.active_set.task import Task, Vertex
 from jaxnear._methods.interface import Memory, Method, Outcome, Proposal, Request
@@ -21,8 +27,6 @@ from jaxnear._verifier.certificates import Stationary
 from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.verdict import Verdict
 
-# Sweeping costs their cube. Beyond these, the splitting is quicker on a well-conditioned problem.
-_MOST_SHARING, _MOST_ALONE = 40, 64  # unknowns in a part that shares B or C with others, and in a lone one
 _ATTEMPTS = 3
 
 
@@ -38,12 +42,7 @@ class Pivoting(Method):
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        if not problem.blocks or not problem.sides or problem.polyhedron is None:
-            return False
-        axis, size = problem.coupled_axis, math.prod(problem.shape)
-        if axis is None:  # with weights, the Gram matrix would be no Kronecker product
-            return problem.weights is None and size <= _MOST_ALONE
-        return problem.shape[axis] <= (_MOST_ALONE if problem.shape[axis] == size else _MOST_SHARING)
+        return can_sweep(problem) and not shares_products(problem)
 
     def __init__(self, problem: Problem, request: Request) -> None:
         super().__init__(problem, request)

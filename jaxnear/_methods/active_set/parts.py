@@ -17,9 +17,28 @@ from jaxnear._linalg.simplex import Slice
 from jaxnear._methods.active_set.pivoting import capacity, pivot
 from jaxnear._methods.active_set.sweeping import sweep
 from jaxnear._methods.active_set.task import Task, Vertex
+from jaxnear._problem import Problem
 from jaxnear._verifier.scales import Scales
 
 _MOST_STEPS = 20  # for each unknown, by which time the threshold against cycling has risen far
+# Sweeping costs their cube. Beyond these, the splitting is quicker unless the conditioning is very bad.
+_MOST_SHARING, _MOST_ALONE = 40, 64  # unknowns in a part that shares B or C with others, and in a lone one
+_MANY = 50  # parts. With fewer, a sweep takes no longer than the splitting's setup
+
+
+def can_sweep(problem: Problem) -> bool:
+    if not problem.blocks or not problem.sides or problem.polyhedron is None:
+        return False
+    axis, size = problem.coupled_axis, math.prod(problem.shape)
+    if axis is None:  # with weights, the Gram matrix would be no Kronecker product
+        return problem.weights is None and size <= _MOST_ALONE
+    return problem.shape[axis] <= (_MOST_ALONE if problem.shape[axis] == size else _MOST_SHARING)
+
+
+def shares_products(problem: Problem) -> bool:
+    """Return whether many parts have one Hessian. A step of the splitting then costs less than a pivot."""
+    axis = problem.coupled_axis
+    return axis is not None and problem.weights is None and problem.shape[1 - axis] >= _MANY
 
 
 def nearest_member(polyhedron: Polyhedron, Z: Array) -> Array:

@@ -104,8 +104,9 @@ def without_sums(gram: Array, basis: Array, normals: Array, axis: int) -> Array:
 
     def reduce(M: Array) -> Array:
         rows = M.reshape(-1, *basis.shape)
-        return (rows - normals * jnp.sum(jnp.where(basis, rows, 0), axis + 1, keepdims=True)).reshape(M.shape)
+        return (rows - normals * jnp.take_along_axis(rows, places, axis + 1, mode="clip")).reshape(M.shape)
 
+    places = jnp.argmax(basis, axis, keepdims=True)[None]
     identity, free = jnp.eye(len(gram), dtype=gram.dtype), basis.ravel()
     response = (identity - reduce(identity)) * (free[:, None] & ~free)
     return jnp.where(free[:, None] | free, response + response.T, reduce(reduce(gram).T))

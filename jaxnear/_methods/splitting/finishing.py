@@ -18,7 +18,9 @@ _HALFWAY = 0.25  # the power of a variance. The sets meet at wide angles in corr
 
 
 def choose_finisher(problem: Problem, objective: DiagonalisedObjective) -> Finisher | None:
-    return ActiveSet.of(problem) or AugmentedLagrangian.of(problem, objective.hull.remaining(problem))
+    return ActiveSet.of(
+        problem, objective.factors.curvature + objective.typical_ridge
+    ) or AugmentedLagrangian.of(problem, objective.hull.remaining(problem))
 
 
 def preconditioner_for(
