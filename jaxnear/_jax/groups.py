@@ -49,7 +49,7 @@ def _batched(function: Callable[[Any], Tree], size: int, rank: int) -> Callable[
             result = jax.vmap(run, jax.tree.map(lambda flag: 0 if flag else None, tuple(flags)))(*arguments)
         else:
             needed, operands, otherwise = jax.tree.map(
-                lambda flag, x: x if flag else x[None], tuple(flags), arguments
+                lambda flag, x: x if flag else jnp.expand_dims(x, 0), tuple(flags), arguments
             )
             needed, otherwise = jax.tree.map(
                 lambda x: jnp.broadcast_to(x, (length, *x.shape[1:])), (needed, otherwise)
@@ -63,7 +63,7 @@ def _batched(function: Callable[[Any], Tree], size: int, rank: int) -> Callable[
 def _run(
     function: Callable[[Any], Tree], size: int, rank: int, needed: Array, operands: Any, otherwise: Tree
 ) -> Tree:
-    batch, count = needed.shape, needed.size
+    batch, count = jnp.shape(needed), jnp.size(needed)
     if rank == 0:
         return when(needed, lambda: function(operands), otherwise)
     if count == 0:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._jax.groups import group_size, in_groups
-from jaxnear._jax.loop import when, while_loop
+from jaxnear._jax.loop import when
 from jaxnear._jax.mesh import alike
 from jaxnear._jax.numerics import epsilon
 from jaxnear._linalg.polyhedron import Polyhedron
@@ -65,21 +65,20 @@ def swept(task: Task, scales: Scales) -> Vertex:
     task = _unconstrained(task)._replace(coupled=coupled if width > 1 else None)
 
     def run(task: Task, blank: Vertex) -> Vertex:
-        return in_groups(sweep, jnp.asarray(True), task, blank, width * workspace)
+        return in_groups(sweep, alike(jnp.asarray(True), task), task, blank, width * workspace)
 
     if coupled is None or slices == 1:
         return run(task, blank)
 
-    def advance(state: tuple[Vertex, Array]) -> tuple[Vertex, Array]:
-        vertex, first = state
+    def advance(vertex: Vertex, first: Array) -> tuple[Vertex, None]:
         arrays, part = jax.tree.map(
             lambda M: lax.dynamic_slice_in_dim(M, first, width, 1 - coupled), (_arrays(task), blank)
         )
         part = run(_with_arrays(task, arrays), part)
         place = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=1 - coupled)
-        return jax.tree.map(place, vertex, part), first + width
+        return alike(jax.tree.map(place, vertex, part)), None
 
-    return while_loop(lambda state: state[1] < count, advance, (alike(blank, task), jnp.int32(0)))[0]
+    return lax.scan(advance, alike(blank, task), jnp.arange(0, count, width))[0]
 
 
 def pivoted(task: Task, needed: Array, otherwise: Vertex) -> Vertex:

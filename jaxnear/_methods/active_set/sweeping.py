@@ -45,11 +45,13 @@ class _Sweeping(Search):
 
     def rows(self, M: Array) -> Array:
         """Return a row for each part."""
-        return M.reshape(1, -1) if self.task.coupled is None else M.T if self.task.coupled == 0 else M
+        return M.ravel()[None] if self.task.coupled is None else M.T if self.task.coupled == 0 else M
 
     def matrix(self, rows: Array) -> Array:
         rows = rows[:, : math.prod(self.shape)]
-        return rows.T if self.task.coupled == 0 else rows.reshape(self.problem.shape)
+        if self.task.coupled is None:
+            return rows[0].reshape(self.problem.shape)
+        return rows.T if self.task.coupled == 0 else rows
 
     def with_tableaux(self, state: State) -> State:
         gains, weights = self.rows(self.gains), self.problem.weights

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnear._jax.mesh import alike
 from jaxnear._jax.numerics import epsilon, square
 from jaxnear._linalg.pattern import Shape
 
@@ -103,7 +104,7 @@ def without_sums(gram: Array, basis: Array, normals: Array, axis: int) -> Array:
     """
 
     def reduce(M: Array) -> Array:
-        rows = M.reshape(-1, *basis.shape)
+        rows = alike(M, basis).reshape(-1, *basis.shape)
         return (rows - normals * jnp.take_along_axis(rows, places, axis + 1, mode="clip")).reshape(M.shape)
 
     places = jnp.argmax(basis, axis, keepdims=True)[None]
