@@ -26,8 +26,8 @@ SECTIONS = {
     section.__name__: section
     for section in (
         census,
-        *(speed.general, speed.published, speed.correlation, speed.direct, speed.batches),
-        *(columns, layers, projections),
+        *(columns, layers, speed.correlation, projections),
+        *(speed.general, speed.published, speed.direct, speed.batches),
         *(costs.gradients, costs.first_call, compile_growth, costs.overhead),
         *(costs.growth, costs.large_matrix),
         cutoffs,
