@@ -1,6 +1,7 @@
 """The two public functions."""
 
 import functools
+import warnings
 from typing import Any, Literal
 
 import jax
@@ -17,10 +18,13 @@ from jaxnear._jax.loop import Callback, batch_maximum
 from jaxnear._jax.mesh import covary
 from jaxnear._jax.numerics import pinned_settings
 from jaxnear._pipeline.instance import solve_instance
-from jaxnear._pipeline.read import Arguments, dtypes, read, shapes, unreachable
+from jaxnear._pipeline.read import Arguments, doubts, dtypes, read, shapes, unreachable
+from jaxnear._pipeline.vectors import as_columns, is_vector
 from jaxnear._progress import Listener
 from jaxnear._sets.base import Constraint
 from jaxnear._solution import Solution
+
+_CALLER = 3  # the stack level of the user's call, from `_run`
 
 
 def solve(
@@ -43,7 +47,7 @@ def solve(
     array: look at `Solution.status`. Leading axes of A, B, C and weights are a batch, and broadcast.
 
     Args:
-        A: the m×n target.
+        A: the m×n target. Without C it may be a vector, and then so are X, `weights`, bounds and `init`.
         constraint: the set that X, of shape p×q, must lie in.
         B: m×p, of any rank. `None` is the identity.
         C: q×n, of any rank. `None` is the identity.
@@ -58,9 +62,9 @@ def solve(
         init: an earlier `Solution`, or a matrix, to start from.
         callback: a host function of (step, optimality), such as `progress_bar()`.
 
-    >>> solution = jn.solve([[1.0], [-1.0], [2.0]], jn.Nonnegative(), B=[[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
-    >>> print(jnp.array_str(solution.X.T, precision=3), solution.converged)
-    [[1.5 0. ]] True
+    >>> solution = jn.solve([1.0, -1.0, 2.0], jn.Nonnegative(), B=[[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+    >>> print(jnp.array_str(solution.X, precision=3), solution.converged)
+    [1.5 0. ] True
     """
     arguments = read(A, constraint, B, C, weights, ridge, tol, max_steps, init)
     return _run(arguments, method, callback, masked=False)[0]
@@ -103,6 +107,8 @@ def _run(arguments: Arguments, method: str, callback: Callback | None, masked: b
         raise ValueError(f'Unknown method {method!r}. Write method="auto" or method="dykstra".')
     if callback is not None and not callable(callback):
         raise TypeError("callback must be a function of (step, optimality), such as `jn.progress_bar()`.")
+    for doubt in doubts(arguments):
+        warnings.warn(doubt, stacklevel=_CALLER)
     single = all(M.ndim <= 2 for M in arguments.data().values())
     run = _quickly_compiled if single and can_compile_quickly() else _compiled
     listener = None if callback is None else Listener(callback)
@@ -114,6 +120,9 @@ def _solve_batch(
     arguments: Arguments, method: str, listener: Listener | None, masked: bool, complaint: str | None
 ) -> tuple[Solution, tuple[Array, Array] | None]:
     """Solve the batch. If `masked`, also return X with NaN where it failed, and whether none did."""
+    if is_vector(arguments):
+        solution, checked = _solve_batch(as_columns(arguments), method, listener, masked, complaint)
+        return solution._replace(X=solution.X[..., 0]), checked and (checked[0][..., 0], checked[1])
     arguments = covary(arguments)
     batch, shape = shapes(arguments)
     dtype = dtypes(arguments)[1]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxnear._jax.pickling import PubliclyPickled
 from jaxnear._pipeline.read import ENABLE_X64, Arguments
 from jaxnear._pipeline.scale import DEFAULT_MAX_STEPS
+from jaxnear._pipeline.vectors import as_columns, is_vector
 from jaxnear._sets.affine import Trace
 from jaxnear._sets.general import Projection
 from jaxnear._sets.semidefinite import PSD
@@ -39,6 +40,8 @@ def explain(solution: Solution, arguments: Arguments) -> str:
     elif status == Status.INFEASIBLE:
         cause = f"the set {arguments.constraint} is empty. Relax or remove one of its conditions."
     else:
+        if is_vector(arguments):
+            arguments = as_columns(arguments)._replace(constraint=arguments.constraint)
         data: dict[str, Any] = {
             name: jnp.broadcast_to(M, failed.shape + jnp.atleast_2d(M).shape[-2:])[first]
             for name, M in arguments.data().items()
@@ -67,6 +70,11 @@ def _invalid(arguments: Arguments) -> str:
 def _unfinished(solution: Solution, arguments: Arguments) -> str:
     """Explain why one problem did not converge."""
     steps, optimality = int(solution.steps), float(solution.optimality)
+    if jnp.any(jnp.isnan(solution.X)):
+        cause = "the input is valid, but a factorisation failed or a step overflowed. "
+        if solution.optimality.dtype == jnp.float32:
+            return cause + f"Enable x64: {ENABLE_X64}."
+        return cause + "Bring the columns of B and the rows of C to similar sizes, or add a `ridge`."
     if _runs_away(solution, arguments):
         return (
             "X keeps growing along directions that the data do not determine, so there may be no minimiser. "

@@ -15,7 +15,8 @@ class Status(enum.IntEnum, metaclass=PubliclyPickledEnum):
     """The codes in `Solution.status`.
 
     * `CONVERGED`: X was checked against the given data, and is right.
-    * `MAX_STEPS`: the steps ran out, or the dtype's precision did. X is the best found, made feasible.
+    * `MAX_STEPS`: the steps ran out, or the dtype's precision did. X is the best found, made feasible, or NaN
+      if a factorisation failed.
     * `INFEASIBLE`: the set is empty. X is NaN.
     * `INVALID_INPUT`: an argument holds NaN, Inf or a value out of range, or X would overflow. X is NaN.
 

@@ -1,16 +1,21 @@
 """Reading what users pass as arrays. NumPy converts here, and computes nothing."""
 
+import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxnear._jax.frames import missing_value, without_labels
+
 
 def as_array(name: str, value: Any) -> Any:
     """Return a JAX or NumPy array of numbers, or refuse a value that would be misread as one."""
     if isinstance(value, jax.Array):
         return value
+    if hasattr(value, "__jax_array__"):  # JAX's protocol for wrappers, such as Flax's variables
+        return as_array(name, value.__jax_array__())
     if isinstance(value, np.ma.MaskedArray):
         raise TypeError(
             f"{name} is a masked array, and its mask would be lost. Pass `{name}.filled(0)`; "
@@ -19,11 +24,13 @@ def as_array(name: str, value: Any) -> Any:
     if hasattr(value, "todense"):
         raise TypeError(f"{name} is a sparse matrix, and jaxnear is dense. Pass `{name}.todense()`.")
     if isinstance(value, list | tuple) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
-        return jnp.asarray(jax.tree.map(lambda x: as_array(name, x), value))
+        return jnp.asarray([as_array(name, x) for x in value])
     try:
-        array = np.asarray(value)
+        array = without_labels(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array, with rows of equal length.") from error
+    if array.dtype.kind == "O":
+        array = _unboxed(array)
     if _has_long_integers(array):
         return array.astype(np.float64)
     if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
@@ -34,13 +41,21 @@ def as_array(name: str, value: Any) -> Any:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
+def _unboxed(array: np.ndarray) -> np.ndarray:
+    """Convert an array of objects if they are all numbers. `astype` alone would also read strings."""
+    missing = missing_value()
+    kinds = set(map(type, array.flat))
+    if not all(issubclass(kind, numbers.Number | np.bool_ | type(missing)) for kind in kinds):
+        return array
+    if type(missing) in kinds:
+        array = np.reshape([np.nan if x is missing else x for x in array.flat], array.shape)
+    return array.astype(complex if any(issubclass(k, complex | np.complexfloating) for k in kinds) else float)
+
+
 def _has_long_integers(array: np.ndarray) -> bool:
-    """Return whether there are integers that JAX would wrap around, or that NumPy has no dtype for."""
-    if array.size == 0 or array.dtype.kind not in "iuO":
+    """Return whether there are integers that JAX would wrap around."""
+    if array.size == 0 or array.dtype.kind not in "iu":
         return False
-    if array.dtype.kind == "O":
-        numbers = all(isinstance(x, int | float) for x in array.flat)
-        return numbers and any(isinstance(x, int) and abs(x) > np.iinfo(np.int64).max for x in array.flat)
     limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("=")))
     return (
         limits.dtype.itemsize < array.itemsize and not limits.min <= array.min() <= array.max() <= limits.max

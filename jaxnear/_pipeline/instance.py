@@ -53,11 +53,13 @@ def _report(
     X = (units.X * answer.X).astype(dtype)
     residual = (units.X * answer.residual * units.fit).astype(real_dtype(dtype))
 
-    status = jnp.where(converged, Status.CONVERGED.value, Status.MAX_STEPS.value)
-    status = jnp.where(jnp.all(jnp.isfinite(X)), status, Status.INVALID_INPUT.value)
+    # A breakdown in the method, as of a factorisation, is no fault of the input. An overflow of X's units is.
+    found, fits = jnp.all(jnp.isfinite(answer.X)), jnp.all(jnp.isfinite(X))
+    status = jnp.where(converged & found, Status.CONVERGED.value, Status.MAX_STEPS.value)
+    status = jnp.where(found & ~fits, Status.INVALID_INPUT.value, status)
     status = jnp.where(infeasible, Status.INFEASIBLE.value, status)
     status = jnp.where(valid, status, Status.INVALID_INPUT.value).astype(int)
-    answered = status <= Status.MAX_STEPS.value
+    answered = found & (status <= Status.MAX_STEPS.value)
     X, residual = (with_value(x, nan_unless(answered, x)) for x in (X, residual))
     # A plain tuple, so that a stored solution names no private class.
     memory = None if answer.memory is None else tuple(answer.memory.times(units.X))

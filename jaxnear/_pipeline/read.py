@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxnear._jax.arrays import as_array, as_parameter, broadcasts_to
 from jaxnear._jax.numerics import ByPrecision, is_double
 from jaxnear._linalg.pattern import Shape
+from jaxnear._pipeline.labels import require_one_order
 from jaxnear._sets.base import Constraint, require_constraint, require_finite
 from jaxnear._solution import Solution
 
@@ -42,6 +43,7 @@ def read(
 ) -> Arguments:
     """Do the checks that cannot wait for tracing. This runs on every call, so it is kept short."""
     require_constraint(constraint, "constraint")
+    require_one_order(A, B, C, weights, init, constraint)
     ridge = as_parameter("ridge", ridge, real=True, scalar=True)
     require_finite("ridge", ridge, least=0)
     if tol is not None:
@@ -69,7 +71,8 @@ def read(
 
 def dtypes(arguments: Arguments) -> tuple[jnp.dtype, jnp.dtype]:
     """Return the dtype of X, and the dtype it is computed in. Only A, B and C decide the precision."""
-    given = [M.dtype for M in (arguments.A, arguments.B, arguments.C) if M is not None]
+    A, B, C, *_ = arguments
+    given = [jax.dtypes.canonicalize_dtype(M.dtype) for M in (A, B, C) if M is not None]
     inexact = [dtype for dtype in given if jnp.issubdtype(dtype, jnp.inexact)]
     result = jnp.result_type(*inexact or [float])
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(arguments.constraint)):
@@ -106,12 +109,25 @@ def shapes(arguments: Arguments) -> tuple[tuple[int, ...], Shape]:
         raise ValueError(
             f"The leading axes must broadcast to one batch, but the shapes are {found}."
         ) from None
-    shape = (m if B is None else B.shape[-1], n if C is None else C.shape[-2])
+    shape = _shape_of_x(A, B, C)
     if init is not None:
         given = (init.X if isinstance(init, Solution) else init).shape
         if given[-2:] != shape or not broadcasts_to(given[:-2], batch):
             raise ValueError(f"init has shape {given}, but needs X's shape, {(*batch, *shape)}.")
     return batch, shape
+
+
+def doubts(arguments: Arguments) -> list[str]:
+    """Return warnings about sets that are hardly meant for X's shape. Wrong shapes are left to `shapes`."""
+    A, B, C, *_ = arguments
+    if any(M is not None and M.ndim < 2 for M in (A, B, C)):
+        return []
+    found = (operand._doubt(_shape_of_x(A, B, C)) for operand in arguments.constraint._operands())
+    return [doubt for doubt in found if doubt is not None]
+
+
+def _shape_of_x(A: Any, B: Any, C: Any) -> Shape:
+    return A.shape[-2] if B is None else B.shape[-1], A.shape[-1] if C is None else C.shape[-2]
 
 
 def unreachable(arguments: Arguments) -> str | None:

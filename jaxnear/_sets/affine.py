@@ -47,6 +47,9 @@ class Product(Constraint):
         if H not in (rows + columns, (rows or (1,)) + (columns or (1,)), ()):
             raise ValueError(f"Product's H has shape {H}, but F X G has shape {rows + columns}.")
 
+    def _for_column(self, length: int) -> Constraint:
+        return self._replace(H=self.H[:, None]) if self.G is None and jnp.ndim(self.H) == 1 else self
+
     def _pieces(self, like: Array) -> tuple[Constraint, ...]:
         F = None if self.F is None else jnp.atleast_2d(self.F)
         G = None if self.G is None else jnp.atleast_2d(self.G.T).T

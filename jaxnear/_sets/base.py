@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._jax.arrays import as_parameter, broadcasts_to
+from jaxnear._jax.frames import Labels, labels
 from jaxnear._jax.node import static
 from jaxnear._jax.numerics import divide, every, largest, real_dtype
 from jaxnear._linalg.coordinates import Change, Scaling
@@ -34,6 +35,7 @@ class Constraint(Block):
     _square: ClassVar[bool] = False
     _ordered: ClassVar[bool] = False  # defined by inequalities between entries, so only for real data
     _precedence: ClassVar[float] = math.inf  # of sets that are not fused, the highest holds exactly
+    _labels: ClassVar[Mapping[str, Labels]] = {}  # of entrywise parameters given as frames. Not in the pytree
 
     # What a set defines. Only `_projector` is required, or else `_pieces`.
 
@@ -54,6 +56,23 @@ class Constraint(Block):
 
     def _check(self, shape: Shape) -> None:
         """Raise if the parameters do not suit an X of this shape."""
+
+    def _doubt(self, shape: Shape) -> str | None:
+        """Return a warning if the set is hardly what the user meant for an X of this shape."""
+        return None
+
+    def _for_column(self, length: int) -> "Constraint":
+        """Return this set of vectors as a set of matrices with one column."""
+        columns = {}
+        for name, value, kind in self._parameters():
+            if kind["entrywise"] and value is not None and jnp.ndim(value):
+                if value.shape not in ((1,), (length,)):
+                    raise ValueError(
+                        f"{type(self).__name__}'s {name} has shape {value.shape}, but X is a vector of "
+                        f"length {length}. Pass a scalar, or one value for each entry of X."
+                    )
+                columns[name] = value[:, None]
+        return self._replace(**columns)
 
     def _is_valid(self) -> Array:
         """Return whether the values define a set. A field that is no `parameter` may be an infinite bound."""
@@ -97,6 +116,8 @@ class Constraint(Block):
 
     def __post_init__(self) -> None:
         for name, value, kind in self._parameters():
+            if kind["entrywise"] and labels(value):
+                vars(self)["_labels"] = {**self._labels, name: labels(value)}
             if value is not None or not kind["optional"]:
                 vars(self)[name] = as_parameter(name, value, real=kind["real"], scalar=kind["scalar"])
             if kind["scalar"]:
@@ -120,7 +141,7 @@ class Constraint(Block):
             if (kind["entrywise"] or kind["scalar"]) and not broadcasts_to(found, needed):
                 raise ValueError(
                     f"{title}'s {name} has shape {found}, but must broadcast to {needed}. "
-                    "Use `jax.vmap` for a batch of constraints."
+                    + _reshaping(name, found, needed)
                 )
         self._check(shape)
 
@@ -220,6 +241,17 @@ def require_finite(name: str, value: Any, least: float = -math.inf) -> None:
         raise ValueError(f"{name} must be finite, but is {value}.")
     if isinstance(value, float) and value < least:
         raise ValueError(f"{name} must be at least {least}, but is {value}.")
+
+
+def _reshaping(name: str, found: tuple[int, ...], needed: tuple[int, ...]) -> str:
+    """Return the likely remedy for a parameter of the wrong shape."""
+    if len(found) > len(needed) and broadcasts_to(found[len(found) - len(needed) :], needed):
+        return "Use `jax.vmap` for a batch of constraints."
+    if found == needed[:1]:
+        return f"For one value in each row of X, write `{name}[:, None]`."
+    if broadcasts_to(found[::-1], needed):
+        return f"Write `{name}.T`."
+    return "It applies to X, which has a row for each column of B and a column for each row of C, if given."
 
 
 def _brief(value: Any) -> str:

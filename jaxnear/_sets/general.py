@@ -66,9 +66,9 @@ class NormBall(Constraint):
 class Projection(Constraint):
     """A closed convex set S of your own, given by its projection fn(Z) = argmin ‖X − Z‖ over X in S.
 
-    `fn` maps one matrix to one matrix in JAX. Derivatives come from differentiating it, so it must support
-    forward mode. Each new function object compiles a new program: define it once, and bind numbers that
-    change with `jax.tree_util.Partial`, whose arguments are leaves.
+    `fn` maps one matrix to one matrix in JAX, or one vector to one if A is a vector. Derivatives come from
+    differentiating it, so it must support forward mode. Each new function object compiles a new program:
+    define it once, and bind numbers that change with `jax.tree_util.Partial`, whose arguments are leaves.
 
     >>> print(jn.nearest([[1.0, 2.0], [3.0, 4.0]], jn.Projection(jnp.triu)))
     [[1. 2.]
@@ -82,6 +82,9 @@ class Projection(Constraint):
             raise TypeError(f"fn must be a function of a matrix, not {type(self.fn).__name__}.")
         if not isinstance(self.fn, jax.tree_util.Partial):
             vars(self)["fn"] = jax.tree_util.Partial(self.fn)
+
+    def _for_column(self, length: int) -> Constraint:
+        return self._replace(fn=jax.tree_util.Partial(_on_column, self.fn))
 
     def _pieces(self, like: Array) -> tuple[Constraint, ...]:
         # Values that `fn` closes over must become leaves, or no derivative could reach them.
@@ -99,6 +102,10 @@ class Projection(Constraint):
     def __repr__(self) -> str:
         function = getattr(self.fn, "func", self.fn)
         return f"Projection({getattr(function, '__name__', function)})"
+
+
+def _on_column(fn: Callable[[Array], Array], Z: Array) -> Array:
+    return jnp.asarray(fn(Z[:, 0]))[..., None]
 
 
 class _Custom(Constraint):

@@ -147,6 +147,8 @@ class RowColumnSums(Constraint):
 class Stochastic(Constraint):
     """Real matrices of any shape with X ≥ 0 and X.sum(axis) = 1. By default each row sums to 1.
 
+    If X is a vector, its entries sum to 1.
+
     >>> print(jn.nearest([[1.0, 0.5, -1.0]], jn.Stochastic()))
     [[0.75 0.25 0.  ]]
     """
@@ -159,6 +161,18 @@ class Stochastic(Constraint):
         if isinstance(self.axis, bool) or self.axis not in (0, 1, -1, -2):
             raise ValueError(f"axis must be 1 (rows sum to 1) or 0 (columns do), not {self.axis!r}.")
         vars(self)["axis"] = int(self.axis) % 2
+
+    def _doubt(self, shape: Shape) -> str | None:
+        if shape[self.axis] != 1 or shape[1 - self.axis] <= 1:
+            return None
+        short, long = ("row", "column") if self.axis == 1 else ("column", "row")
+        return (
+            f"{self} makes each {short} sum to 1, and X has one {long}, so X is all ones. "
+            f"For a {long} that sums to 1, write `Stochastic(axis={1 - self.axis})`."
+        )
+
+    def _for_column(self, length: int) -> Constraint:
+        return self._replace(axis=0)
 
     def _pieces(self, like: Array) -> tuple[Constraint, ...]:
         return Simplices.unit(self.axis, like), orthant(like)
