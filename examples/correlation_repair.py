@@ -3,8 +3,8 @@
 The data are the World Bank's fertility rates, as shipped with statsmodels.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
-from _plots import panels, save
 from statsmodels.datasets import fertility
 
 import jaxnear as jn
@@ -29,11 +29,11 @@ print(f"least eigenvalue: {np.linalg.eigvalsh(repaired)[0]:.0e}")
 print(f"largest change in the trusted block: {np.abs(repaired - pairwise)[trusted].max():.0e}")
 assert solution.converged
 
-figure, axes = panels(3)
+figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
 for axis, title, matrix in zip(
     axes, ("pairwise", "repaired", "change"), (pairwise, repaired, repaired - pairwise), strict=True
 ):
     image = axis.imshow(matrix, vmin=-1, vmax=1, cmap="RdBu_r")
     axis.set(title=title, facecolor="0.4", xlabel="country (grey: no data)")
 figure.colorbar(image)
-save(figure, "correlation_repair")
+plt.show()

@@ -3,8 +3,8 @@
 The image is the Hubble eXtreme Deep Field (NASA), as shipped with scikit-image. Blur and noise are simulated.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
-from _plots import panels, save
 from skimage import color, data
 
 import jaxnear as jn
@@ -22,10 +22,10 @@ for constraint in (jn.Unconstrained(), jn.Nonnegative()):
     print(constraint, solution)
     assert solution.converged
 
-figure, axes = panels(4, width=3.3)
+figure, axes = plt.subplots(1, 4, figsize=(13, 3.6), layout="constrained")
 for axis, (title, image) in zip(axes, images.items(), strict=True):
     error = np.linalg.norm(image - sky) / np.linalg.norm(sky)
     print(f"{title}: relative error {error:.3f}")
     axis.imshow(image, vmin=-0.1, vmax=0.5, cmap="gray")
     axis.set(title=f"{title}, error {error:.2f}", xticks=[], yticks=[])
-save(figure, "deblur")
+plt.show()

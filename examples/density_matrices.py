@@ -7,7 +7,7 @@ import time
 
 import jax
 import jax.numpy as jnp
-from _plots import panels, save
+import matplotlib.pyplot as plt
 
 import jaxnear as jn
 
@@ -35,9 +35,9 @@ print(
 print(f"projection leaves {jnp.mean(projected / raw):.0%} of the error on average")
 assert converged.all()
 
-figure, (axis,) = panels(1, width=5)
+figure, axis = plt.subplots(figsize=(6, 3.6), layout="constrained")
 axis.loglog(levels, raw.mean(axis=1), label="estimate")
 axis.loglog(levels, projected.mean(axis=1), label="nearest density matrix")
 axis.set(xlabel="noise", ylabel="mean distance from the true state")
 axis.legend()
-save(figure, "density_matrices")
+plt.show()

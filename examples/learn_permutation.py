@@ -5,9 +5,9 @@ The data are the UCI handwritten digits (Alpaydin and Kaynak), as shipped with s
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import optax
-from _plots import panels, save
 from sklearn.datasets import load_digits
 
 import jaxnear as jn
@@ -41,7 +41,7 @@ print(f"loss {losses[0]:.4f} at first, {losses[-1]:.4f} at last")
 print(f"{(mixing.argmax(axis=1) == order)[inked].sum()} of {inked.sum()} inked pixels put back in place")
 assert losses[-1] < losses[0] / 5
 
-figure, axes = panels(3)
+figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
 axes[0].semilogy(losses)
 axes[0].set(title="loss", xlabel="step")
 for axis, title, images in zip(
@@ -50,4 +50,4 @@ for axis, title, images in zip(
     tiles = np.pad(images[:9].reshape(3, 3, 8, 8), [(0, 0), (0, 0), (1, 1), (1, 1)])
     axis.imshow(tiles.swapaxes(1, 2).reshape(30, 30), cmap="gray_r", vmin=0, vmax=1)
     axis.set(title=title, xticks=[], yticks=[])
-save(figure, "learn_permutation")
+plt.show()

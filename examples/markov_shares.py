@@ -3,8 +3,8 @@
 The data are simulated: cohorts of loans that move at most one rating a year, or default for good.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
-from _plots import panels, save
 
 import jaxnear as jn
 
@@ -35,11 +35,11 @@ print(
 )
 print(f"negative probabilities: {(estimate < 0).sum()} constrained, {(plain < 0).sum()} unconstrained")
 
-figure, axes = panels(2)
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 for axis, title, matrix in zip(axes, ("constrained", "unconstrained"), (estimate, plain), strict=True):
     image = axis.imshow(matrix - P, vmin=-0.03, vmax=0.03, cmap="RdBu_r")
     axis.set(
         title=f"error, {title}", xticks=range(5), yticks=range(5), xticklabels=states, yticklabels=states
     )
 figure.colorbar(image)
-save(figure, "markov_shares")
+plt.show()

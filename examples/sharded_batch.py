@@ -1,14 +1,17 @@
 """Spread a batch of simulated correlation repairs over devices: four virtual ones, if there is only a CPU."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
-from _plots import panels, save
+import matplotlib.pyplot as plt
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxnear as jn
 
-jax.config.update("jax_num_cpu_devices", 4)
+with contextlib.suppress(RuntimeError):  # a notebook that has already used JAX keeps the devices that it has
+    jax.config.update("jax_num_cpu_devices", 4)
 mesh = jax.make_mesh((jax.device_count(),), ("batch",))
 A = jax.random.uniform(jax.random.key(0), (256 * jax.device_count(), 8, 8), minval=-1)
 A = jax.device_put(A, NamedSharding(mesh, P("batch")))
@@ -31,11 +34,11 @@ print(solution)
 print("X:", solution.X.sharding.spec, " gradient:", gradient.sharding.spec)
 assert solution.converged.all()
 
-figure, (axis,) = panels(1, width=5)
+figure, axis = plt.subplots(figsize=(6, 3.6), layout="constrained")
 shards = solution.steps.addressable_shards
 axis.hist(
     [shard.data for shard in shards], bins=jnp.arange(9) - 0.5, label=[str(shard.device) for shard in shards]
 )
 axis.set(xlabel="Newton steps", ylabel="problems")
 axis.legend()
-save(figure, "sharded_batch")
+plt.show()

@@ -3,8 +3,8 @@
 The data are from the US National Geophysical Data Center, as shipped with statsmodels.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
-from _plots import panels, save
 from statsmodels.datasets import sunspots
 
 import jaxnear as jn
@@ -25,7 +25,7 @@ assert solution.converged
 # The quadratic form at a sinusoid is the Bartlett spectrum, which only a valid covariance keeps nonnegative.
 frequencies = np.linspace(0.005, 0.5, 600)
 waves = np.exp(2j * np.pi * np.outer(frequencies, lags))
-figure, (left, right) = panels(2, width=5)
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
 for label, matrix in (("unbiased", A), ("repaired", np.asarray(solution.X))):
     spectrum = np.sum((waves.conj() @ matrix) * waves, axis=1).real / len(lags)
     print(
@@ -36,4 +36,4 @@ for label, matrix in (("unbiased", A), ("repaired", np.asarray(solution.X))):
 left.set(title="the 60 least eigenvalues")
 right.set(title="spectrum", xlabel="cycles a year", yscale="symlog")
 left.legend()
-save(figure, "sunspot_spectrum")
+plt.show()
