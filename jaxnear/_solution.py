@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._jax.flax import register_serialisation
 from jaxnear._jax.node import Node
 from jaxnear._jax.pickling import PubliclyPickledEnum
 
@@ -72,6 +73,9 @@ class Solution(Node):
             )
         status = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
         return f"Solution(X={X}, status=[{status}], most steps={int(jnp.max(self.steps, initial=0))})"
+
+
+register_serialisation(Solution)
 
 
 def _is_readable(value: object) -> bool:

@@ -1,12 +1,16 @@
 """Projected gradient descent with optax."""
 
+import functools
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.tree_util import DictKey, GetAttrKey, KeyPath, SequenceKey, keystr
 
 from jaxnear._api import solve
+from jaxnear._jax.flax import is_box
 from jaxnear._sets.base import Constraint, require_constraint
 from jaxnear._solution import Solution, Status
 
@@ -14,9 +18,11 @@ __all__ = ["ProjectState", "project"]
 
 
 class ProjectState(NamedTuple):
-    """The state of `project`: the last `Solution` of each constrained leaf, in the tree of `constraints`.
+    """The state of `project`: the last `Solution` of each constrained leaf, in the tree of the parameters.
 
-    It is the next projection's warm start, and its `status` says how the last one went.
+    It is the next projection's warm start, and its `status` says how the last one went. Where a parameter
+    is in one of Flax's boxes, such as `nnx.Param`, its entry has the solution's attributes, and the
+    `Solution` itself as `value`.
 
     >>> import jaxnear.optax
     >>> state = jaxnear.optax.project(jn.Nonnegative()).init(jnp.ones((2, 2)))
@@ -38,7 +44,9 @@ def project(
 
     Args:
         constraints: a prefix of the parameters' tree, with a constraint or `None` for each subtree.
-            Keys left out of a dict are unconstrained. Leading axes of a leaf are a batch of matrices.
+            A dict matches any node by its keys, attribute names or indices, and so also a `FrozenDict`
+            or an `nnx.State`. Keys left out are unconstrained. Leading axes of a leaf are a batch of
+            matrices.
         tol: as in `jaxnear.solve`.
         max_steps: as in `jaxnear.solve`.
 
@@ -51,60 +59,150 @@ def project(
     [[0.5 0.5]
      [0.5 0.5]]
     """
-    for constraint in jax.tree.leaves(constraints, is_leaf=_is_end):
-        if constraint is not None:
-            require_constraint(constraint, "Each leaf of constraints")
+    _require_constraints(constraints)
 
     def init(params: Any) -> ProjectState:
-        def first(path: Any, constraint: Constraint | None, leaf: Any) -> Solution | None:
+        if isinstance(params, _placeholder_type()):
+            return ProjectState(0)  # a leaf, to say that nothing below it is a copy of the parameters
+
+        def first(path: KeyPath, leaf: Any, constraint: Constraint | None) -> Solution | None:
             if constraint is not None and jnp.ndim(leaf) < 2:
                 raise ValueError(
-                    f"params{jax.tree_util.keystr(path)} has shape {jnp.shape(leaf)}, and {constraint} needs "
+                    f"params{keystr(path)} has shape {jnp.shape(leaf)}, and {constraint} needs "
                     "a matrix. Name only the matrices in `constraints`."
                 )
             return None if constraint is None else solve(leaf, constraint, tol=tol, max_steps=max_steps)
 
-        return ProjectState(
-            jax.tree.map_with_path(first, _spread(constraints, params), params, is_leaf=_is_end)
-        )
+        leaves, structure = jax.tree.flatten_with_path(params, is_leaf=_is_none)
+        pairs = zip(leaves, _spread(constraints, params), strict=True)
+        solutions = [first(path, leaf, constraint) for (path, leaf), constraint in pairs]
+        return ProjectState(_without_metadata(jax.tree.unflatten(structure, solutions)))
+
+    def advance(
+        constraint: Constraint | None, leaf: Any, step: Any, last: Any
+    ) -> tuple[Any, Solution | None]:
+        if constraint is None:
+            return step, None
+        moved = leaf if step is None else (leaf + step).astype(leaf.dtype)
+        solution = solve(moved, constraint, tol=tol, max_steps=max_steps, init=last)
+        answered = jnp.expand_dims(solution.status <= Status.MAX_STEPS.value, (-2, -1))
+        return jnp.where(answered, solution.X - leaf, 0), solution
 
     def update(updates: Any, state: ProjectState, params: Any = None) -> tuple[Any, ProjectState]:
         if params is None:
             raise ValueError("jaxnear.optax.project needs the parameters: `update(updates, state, params)`.")
-        sets = _spread(constraints, params)
-
-        def advance(constraint: Constraint | None, leaf: Any, step: Any, last: Any) -> Solution | None:
-            if constraint is None:
-                return None
-            moved = leaf if step is None else (leaf + step).astype(leaf.dtype)
-            return solve(moved, constraint, tol=tol, max_steps=max_steps, init=last)
-
-        def difference(constraint: Constraint | None, leaf: Any, step: Any, solution: Any) -> Any:
-            if constraint is None:
-                return step
-            answered = jnp.expand_dims(solution.status <= Status.MAX_STEPS.value, (-2, -1))
-            return jnp.where(answered, solution.X - leaf, 0)
-
-        solutions = jax.tree.map(advance, sets, params, updates, state.solutions, is_leaf=_is_end)
-        return jax.tree.map(difference, sets, params, updates, solutions, is_leaf=_is_end), ProjectState(
-            solutions
-        )
+        leaves, structure = jax.tree.flatten(params, is_leaf=_is_none)
+        # The state keeps a structure of its own: `nnx.Optimizer` gives boxes to `init`, and bare arrays here.
+        lasts, layout = jax.tree.flatten(state.solutions, is_leaf=_is_entry)
+        if len(lasts) != len(leaves):
+            raise ValueError(
+                f"The state has {len(lasts)} entries, but the parameters have {len(leaves)} leaves. Make it "
+                "with `init(params)`, and restore a checkpoint into such a template."
+            )
+        steps = structure.flatten_up_to(updates)  # type: ignore[attr-defined]
+        results = list(map(advance, _spread(constraints, params), leaves, steps, lasts))
+        updates = jax.tree.unflatten(structure, [step for step, _ in results])
+        return updates, ProjectState(jax.tree.unflatten(layout, [solution for _, solution in results]))
 
     return optax.GradientTransformation(init, update)
+
+
+class _Box(NamedTuple):
+    """Takes the place of one of Flax's boxes in the state. Pickles name it, so it must not move.
+
+    Flax takes what a box holds for one array: it shards all of it as it does the parameter, and
+    `nnx.Optimizer` overwrites it with a mapping. Checkpoints name the box's child, so that level stays.
+    """
+
+    value: Any
+
+    def get_value(self) -> Any:
+        return self.value
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # or pickle, copy and the like would take the box for its content
+            raise AttributeError(name)
+        return getattr(self.value, name)
+
+
+def _without_metadata(tree: Any) -> Any:
+    def replace(node: Any) -> Any:
+        return _Box(_without_metadata(_content(node))) if is_box(node) else node
+
+    return jax.tree.map(replace, tree, is_leaf=is_box)
+
+
+@functools.cache
+def _placeholder_type() -> type:
+    """Return the private class that `tree_map_params` gives to `init`, to find copies of the parameters."""
+    given: list[Any] = []
+    optax.tree_utils.tree_map_params(given.append, lambda leaf: leaf, None)
+    return type(given[0])
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _is_entry(node: Any) -> bool:
+    return node is None or isinstance(node, Solution)
 
 
 def _is_end(node: Any) -> bool:
     return node is None or isinstance(node, Constraint)
 
 
-def _spread(constraints: Any, params: Any) -> Any:
-    """Return a tree like `params`, with the constraint of each leaf."""
-    if _is_end(constraints):
-        return jax.tree.map(lambda _: constraints, params)
-    if isinstance(constraints, dict) and isinstance(params, dict):
-        if unknown := [key for key in constraints if key not in params]:
-            raise ValueError(f"constraints has the keys {unknown}, but the parameters have {list(params)}.")
-        filled = params.copy()
-        filled.update({key: constraints.get(key) for key in params})
-        constraints = filled
-    return jax.tree.map(_spread, constraints, params, is_leaf=lambda node: node is not constraints)
+def _require_constraints(constraints: Any) -> None:
+    for node in jax.tree.leaves(constraints, is_leaf=lambda node: _is_end(node) or isinstance(node, Mapping)):
+        if isinstance(node, Mapping):  # which need not be a pytree
+            _require_constraints(list(node.values()))
+        elif node is not None:
+            require_constraint(node, "Each leaf of constraints")
+
+
+def _spread(constraints: Any, params: Any, where: str = "") -> Iterator[Constraint | None]:
+    """Yield the constraint of each leaf of `params`, where a `None` counts as a leaf and has none."""
+    constraints, params = _unboxed(constraints), _unboxed(params)
+    if _is_end(constraints) or params is None or isinstance(params, optax.MaskedNode):
+        for leaf in jax.tree.leaves(params, is_leaf=_is_none):
+            yield None if leaf is None else constraints
+        return
+    if jax.tree_util.all_leaves([params]):
+        raise ValueError(f"params{where} is a leaf, so constraints{where} must be a constraint or None.")
+    is_partial = isinstance(constraints, Mapping)
+    named, children = constraints if is_partial else _children(constraints), _children(params)
+    if any(key not in children for key in named) or (not is_partial and len(named) != len(children)):
+        raise ValueError(
+            f"constraints{where} has the keys {list(named)}, but params{where} has {list(children)}."
+        )
+    for key, child in children.items():
+        yield from _spread(named.get(key), child, f"{where}[{key!r}]")
+
+
+def _unboxed(node: Any) -> Any:
+    return _unboxed(_content(node)) if is_box(node) else node
+
+
+def _content(box: Any) -> Any:
+    (child,) = _children(box).values()
+    return child
+
+
+def _children(node: Any) -> dict[Any, Any]:
+    """Return the children of a pytree's root in JAX's order, by key, attribute name or index."""
+    children = {}
+    for path, child in jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node):
+        match path:
+            case (DictKey(key=key) | GetAttrKey(name=key) | SequenceKey(idx=key),):
+                children[key] = child
+            case _ if isinstance(node, Mapping):
+                children[_keys_in_order(node)[len(children)]] = child
+            case _:
+                children[len(children)] = child
+    return children
+
+
+def _keys_in_order(mapping: Any) -> list[Any]:
+    """Return the keys of a mapping that is registered as a pytree without them, in JAX's order."""
+    keys = list(mapping)
+    return [keys[i] for i in jax.tree.leaves(type(mapping)({key: i for i, key in enumerate(keys)}))]

@@ -1,5 +1,8 @@
 """Training with constrained parameters."""
 
+import collections
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,6 +58,65 @@ def test_a_failed_projection_writes_no_nan():
     assert violation(jn.DoublyStochastic(), moved) < 1e-14 and (kept == params[1]).all()
 
 
+@jax.tree_util.register_pytree_node_class
+class Backwards(collections.UserDict):
+    """A mapping that tells JAX nothing of its keys, and flattens in an order of its own."""
+
+    def tree_flatten(self):
+        keys = tuple(sorted(self, reverse=True))
+        return [self[key] for key in keys], keys
+
+    @classmethod
+    def tree_unflatten(cls, keys, children):
+        return cls(zip(keys, children, strict=True))
+
+
+Layer = collections.namedtuple("Layer", ["free", "w"])
+SIGNED = np.array([[1.0, -2.0], [-3.0, 4.0]])
+CLIPPED = np.maximum(SIGNED, 0)
+
+
+@pytest.mark.parametrize("mapping", [dict, types.MappingProxyType])
+@pytest.mark.parametrize("node", [dict, collections.OrderedDict, Backwards, Layer])
+def test_a_mapping_of_constraints_matches_any_node_by_its_keys(mapping, node):
+    params = [None, node(free=SIGNED, w=SIGNED)]
+    projection = jaxnear.optax.project(mapping({1: mapping({"w": jn.Nonnegative()})}))
+    updates, _ = projection.update(jax.tree.map(np.zeros_like, params), projection.init(params), params)
+    wanted = [None, node(free=SIGNED, w=CLIPPED)]
+    jax.tree.map(np.testing.assert_array_equal, optax.apply_updates(params, updates), wanted)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda inner: inner,
+        lambda inner: optax.masked(inner, {"w": True, "rest": False}),
+        lambda inner: optax.multi_transform({"on": inner, "off": optax.sgd(1.0)}, {"w": "on", "rest": "off"}),
+        lambda inner: optax.MultiSteps(inner, 2),
+    ],
+    ids=["chain", "masked", "multi_transform", "MultiSteps"],
+)
+def test_the_wrappers_of_optax_project_and_find_the_copies_of_the_parameters(wrap):
+    params = {"w": jnp.zeros((2, 2)), "rest": {"v": jnp.zeros((2, 2))}}
+    projection = jaxnear.optax.project({"w": jn.Nonnegative(), "rest": {"v": None}})
+    optimiser = wrap(optax.chain(optax.sgd(1.0, momentum=0.0), projection))
+    state, gradients = optimiser.init(params), jax.tree.map(lambda _: -SIGNED, params)
+    for _ in range(2):
+        updates, state = optimiser.update(gradients, state, params)
+    np.testing.assert_array_equal(updates["w"], CLIPPED)
+
+    labels = optax.tree_utils.tree_map_params(
+        optimiser,
+        lambda _, label: label,
+        state,
+        {"w": "w", "rest": {"v": "v"}},
+        transform_non_params=lambda _: "other",
+        is_leaf=lambda node: isinstance(node, optax.MaskedNode),
+    )
+    assert optax.tree_utils.tree_get(labels, "trace")["w"] == "w"
+    assert optax.tree_utils.tree_get(labels, "solutions") == "other"
+
+
 def test_mistakes_are_named():
     params = {"w": jnp.eye(2)}
     with pytest.raises(TypeError, match=r"jn.PSD\(\)"):
@@ -65,3 +127,9 @@ def test_mistakes_are_named():
         jaxnear.optax.project(jn.PSD()).init({"bias": jnp.ones(2)})
     with pytest.raises(ValueError, match="needs the parameters"):
         jaxnear.optax.project(None).update(params, None)
+    with pytest.raises(ValueError, match=r"params\['w'\] is a leaf"):
+        jaxnear.optax.project({"w": {"kernel": jn.PSD()}}).init(params)
+    with pytest.raises(ValueError, match=r"keys \[0\], but params has \[0, 1\]"):
+        jaxnear.optax.project([jn.PSD()]).init([SIGNED, SIGNED])
+    with pytest.raises(ValueError, match="such a template"):
+        jaxnear.optax.project(None).update(params, jaxnear.optax.ProjectState({}), params)

@@ -1,8 +1,11 @@
-"""What a released version pickled still loads and works.
+"""What a released version stored still loads and works.
 
-Each file in stored/ was written by the version that it is named after, with NumPy arrays for leaves. It holds
-the catalogue's problems with their solutions, and an optax state with its parameters. From 0.1.1 on it also
-holds each of those as a checkpoint would: as leaves, by their paths.
+Each pickle in stored/ was written by the version that it is named after, with NumPy arrays for leaves. It
+holds the catalogue's problems with their solutions, and an optax state with its parameters. From 0.1.1 on it
+also holds each of those as a checkpoint would: as leaves, by their paths.
+
+0.1.1.orbax is a checkpoint of three optax states after one step: of plain parameters, of an `nnx.State`, and
+of linen's partitioned parameters.
 """
 
 import pickle
@@ -10,7 +13,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
+import orbax.checkpoint as ocp
 import pytest
+from flax import linen, nnx
 
 import jaxnear as jn
 import jaxnear.optax
@@ -39,6 +45,35 @@ def test_a_stored_optax_state_goes_on(stored):
     updates, _ = project.update({"W": np.zeros_like(parameters["W"])}, state, parameters)
     wanted = jn.nearest(parameters["W"], jn.Correlation())
     np.testing.assert_allclose(parameters["W"] + updates["W"], wanted, atol=1e-8)
+
+
+def test_an_orbax_checkpoint_restores_and_goes_on():
+    W, b = np.eye(4), np.zeros(2)
+    parameters = {
+        "dict": {"W": W, "b": b},
+        "nnx": nnx.State({"W": nnx.Param(W), "b": nnx.Param(b)}),
+        "linen": {"W": linen.Partitioned(W, ("rows", None)), "b": b},
+    }
+    optimiser = optax.chain(optax.sgd(1.0), jaxnear.optax.project({"W": jn.Correlation()}))
+    templates = {name: optimiser.init(tree) for name, tree in parameters.items()}
+    with ocp.StandardCheckpointer() as checkpointer:
+        states = checkpointer.restore(Path(__file__).with_name("stored") / "0.1.1.orbax", templates)
+    for name, tree in parameters.items():
+        # The step that was stored, so that whole multipliers leave nothing to do.
+        gradients = jax.tree.map(lambda x: 2 * np.cos(np.arange(x.size)).reshape(x.shape), tree)
+        updates, state = optimiser.update(gradients, states[name], tree)
+        stored, again = states[name][1].solutions["W"], state[1].solutions["W"]
+        assert stored.converged and stored.steps == 3 and again.converged and again.steps == 0
+        np.testing.assert_allclose(W + jax.tree.leaves(updates["W"])[0], stored.X, atol=1e-9)
+
+
+def test_a_pickled_state_with_solutions_in_the_boxes_of_flax_goes_on(stored):
+    parameters, state = stored["optax"]
+    W, boxed = parameters["W"], nnx.State({"W": nnx.Param(parameters["W"])})
+    state = jaxnear.optax.ProjectState(nnx.State({"W": nnx.Param(state.solutions["W"])}))
+    project = jaxnear.optax.project(nnx.State({"W": nnx.Param(jn.Correlation())}))
+    updates, _ = project.update(jax.tree.map(np.zeros_like, boxed), state, boxed)
+    np.testing.assert_allclose(W + updates["W"][...], jn.nearest(W, jn.Correlation()), atol=1e-8)
 
 
 @pytest.mark.slow

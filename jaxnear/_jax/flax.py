@@ -1,0 +1,90 @@
+"""Support for Flax that never imports it, since it is optional and slow to load."""
+
+import dataclasses
+import importlib.abc
+import sys
+from collections.abc import Callable
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+import jax
+
+from jaxnear._jax.node import Node
+
+_BOXES = {"flax.nnx": "Variable", "flax.core.meta": "Partitioned"}
+
+
+def is_box(node: Any) -> bool:
+    """Return whether this is one of Flax's pytrees that attach metadata to a single child, `value`."""
+    return any(
+        isinstance(node, getattr(sys.modules.get(module), name, ())) for module, name in _BOXES.items()
+    )
+
+
+def register_serialisation(cls: type[Node]) -> None:
+    """Let `flax.serialization` store a class as a dict of its fields, which must all be children."""
+    names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+
+    def fields(node: Node) -> dict[str, Any]:
+        return {name: getattr(node, name) for name in names}
+
+    def register(serialization: ModuleType) -> None:
+        def store(node: Node) -> dict[str, Any]:
+            return serialization.to_state_dict(fields(node))
+
+        def restore(template: Node, stored: dict[str, Any]) -> Node:
+            node = template._replace(**serialization.from_state_dict(fields(template), stored))
+            # Where a template holds None, Flax puts whatever was stored, still in the form of dicts.
+            if jax.tree.structure(node) != jax.tree.structure(template):  # type: ignore[operator]
+                raise ValueError(
+                    f"The {cls.__name__} stored at {serialization.current_path()} does not fit its template. "
+                    "Make the template with the same constraint and options."
+                )
+            return node
+
+        serialization.register_serialization_state(cls, store, restore, override=True)
+
+    _when_imported("flax.serialization", register)
+
+
+def _when_imported(name: str, action: Callable[[ModuleType], None]) -> None:
+    """Act on a module now if it is loaded, and otherwise as soon as someone imports it.
+
+    Flax looks a class up in a table, and calls none of its methods. So nothing else would give us a turn
+    between the import of Flax and its first use on an object that is already there.
+    """
+    if sys.modules.get(name) is None:
+        sys.meta_path.insert(0, _Watcher(name, action))
+    else:
+        action(importlib.import_module(name))  # which waits, if another thread is still loading it
+
+
+@dataclasses.dataclass(eq=False)
+class _Watcher(importlib.abc.MetaPathFinder):
+    """Finds one module as the finders after it would, and adds an action to its loading."""
+
+    name: str
+    action: Callable[[ModuleType], None]
+
+    def find_spec(self, fullname: str, path: Any, target: ModuleType | None = None) -> ModuleSpec | None:
+        if fullname != self.name:
+            return None
+        for finder in sys.meta_path[sys.meta_path.index(self) + 1 :]:
+            if (spec := finder.find_spec(fullname, path, target)) is not None:
+                spec.loader = _LoaderWithAction(spec.loader, self.action)  # type: ignore[assignment]
+                return spec
+        return None
+
+
+@dataclasses.dataclass(eq=False)
+class _LoaderWithAction:
+    loader: Any
+    action: Callable[[ModuleType], None]
+
+    def exec_module(self, module: ModuleType) -> None:
+        self.loader.exec_module(module)
+        self.action(module)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "loader"), name)
