@@ -3,6 +3,7 @@
 import importlib
 from typing import Any
 
+from jaxnear import repair as repair
 from jaxnear._api import nearest, solve
 from jaxnear._errors import SolveError
 from jaxnear._progress import progress_bar

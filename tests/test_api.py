@@ -113,9 +113,9 @@ def test_lists_and_frames_are_read():
     [
         ({"A": np.ma.masked_less(A3, 0)}, TypeError, "filled"),
         ({"B": scipy.sparse.eye(3)}, TypeError, r"B.todense\(\)"),
-        ({"A": A3.astype(object)}, TypeError, "dtype=float"),
+        ({"A": A3.astype(str).astype(object)}, TypeError, "dtype=float"),
         ({"A": [[1, 2], [3]]}, ValueError, "rectangular"),
-        ({"A": np.ones(3)}, ValueError, r"A\[:, None\]"),
+        ({"B": np.ones(3)}, ValueError, r"B\[:, None\]"),
         (
             {"B": np.ones((2, 3))},
             ValueError,

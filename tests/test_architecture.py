@@ -13,7 +13,8 @@ SOURCES = {
     for path in PACKAGE.rglob("*.py")
 }
 LAYERS = (
-    "_compat _jax _linalg _sets _problem _verifier _methods _solution _pipeline _progress _errors _api optax"
+    "_compat _jax _linalg _sets _problem _verifier _methods _solution _pipeline _progress _errors _api "
+    "_table repair optax"
 )
 
 

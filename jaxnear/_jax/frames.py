@@ -27,7 +27,7 @@ def without_labels(value: Any) -> np.ndarray:
     given = set(value.dtypes) if value.ndim == 2 else {value.dtype}
     plain = [getattr(dtype, "numpy_dtype", dtype) for dtype in given]
     if not plain or not all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in plain):
-        return np.asarray(value)
+        return np.where(value.isna(), np.nan, value.to_numpy(object))
     dtype = np.result_type(*plain)
     if all(isinstance(dtype, np.dtype) for dtype in given) or not value.isna().to_numpy().any():
         return value.to_numpy(dtype)

@@ -1,0 +1,183 @@
+"""Repair a table of correlations, covariances or transition probabilities, with no knowledge of JAX.
+
+Each function takes a NumPy array or a pandas frame, computes in float64 whatever JAX's setting, and returns a
+new array, or a new frame with the same labels. NaN and `pd.NA` are missing entries. Labelled arguments are
+aligned by label. Bad input raises `ValueError` or `TypeError`, and `SolveError` means that there is no
+answer, or none that could be verified.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxnear._api import solve
+from jaxnear._compat.precision import double_precision
+from jaxnear._errors import SolveError
+from jaxnear._sets.base import Constraint
+from jaxnear._sets.entries import FixedEntries
+from jaxnear._sets.semidefinite import Correlation
+from jaxnear._sets.stochastic import Stochastic
+from jaxnear._solution import Solution, Status
+from jaxnear._table import TRACED, Table
+
+__all__ = ["correlation", "covariance", "transitions"]
+
+# The weight, beside a typical one, that draws a missing entry towards 0 in a first solve. At a tenth of it,
+# the entries that are chosen hardly differ, and the solve takes four times the steps.
+_PULL = 0.01
+
+
+def correlation(A: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalue: float = 1e-8) -> Any:
+    """Return the correlation matrix that is nearest to the known entries of A.
+
+    Missing entries are chosen as near to 0 as the best fit to the known ones allows.
+
+    Args:
+        A: a square table, such as `frame.corr()`. One triangle is enough, and the diagonal is ignored.
+        weights: a matrix, which multiplies each entry's error before it is squared. Or a vector w with a
+            weight for each variable, which stands for the matrix √(wᵢ wⱼ), as in MATLAB's `nearcorr`.
+        fixed: a mask of the entries to keep exactly.
+        min_eigenvalue: a floor for the eigenvalues. If it is positive, Cholesky's factorisation succeeds.
+
+    >>> print(jn.repair.correlation([[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]]).round(3))
+    [[ 1.   0.5  0.5]
+     [ 0.5  1.  -0.5]
+     [ 0.5 -0.5  1. ]]
+    """
+    table = Table("A", A, square=True)
+    return table.like(_correlations(_read(table, weights, fixed), min_eigenvalue))
+
+
+def covariance(S: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalue: float = 1e-8) -> Any:
+    """Return the covariance matrix with the variances of S whose correlations are nearest to those of S.
+
+    The units of the variables therefore do not matter. A variable without variance keeps a row of zeros, so
+    the result is then singular.
+
+    Args:
+        S: a square table, such as `frame.cov()`. Every variance must be known.
+        weights: as in `correlation`, for the errors of the correlations.
+        fixed: a mask of the entries to keep exactly.
+        min_eigenvalue: a floor for the eigenvalues of the correlations.
+
+    >>> print(jn.repair.covariance([[4.0, 30.0], [30.0, 100.0]]).round(3))
+    [[  4.  20.]
+     [ 20. 100.]]
+    """
+    table = Table("S", S, square=True)
+    variances = np.diag(table.values)
+    table.refuse(~(variances >= 0), "The variance is missing or negative", "Supply it, or drop the variable.")
+    fit = _read(table, weights, fixed)
+    scale = np.outer(np.sqrt(variances), np.sqrt(variances))
+    table.refuse(
+        fit.fixed & (scale == 0) & (fit.values != 0),
+        "A variable without variance has a fixed covariance that is not 0",
+        "Take it out of `fixed`.",
+    )
+    varying = np.ix_(variances > 0, variances > 0)
+    scaled = _Fit(fit.values[varying] / scale[varying], fit.weights[varying], fit.fixed[varying])
+    repaired = np.zeros_like(scale)
+    repaired[varying] = scale[varying] * _correlations(scaled, min_eigenvalue)
+    # Scaling there and back rounds the entries that must be kept.
+    kept = np.where(fit.fixed, fit.values, np.where(fit.fixed.T, fit.values.T, repaired))
+    np.fill_diagonal(kept, variances)
+    return table.like(kept)
+
+
+def transitions(P: Any, *, weights: Any = None, fixed: Any = None) -> Any:
+    """Return the table nearest to the known entries of P that is nonnegative and has rows that sum to 1.
+
+    The missing entries of a row share equally what the known ones leave.
+
+    Args:
+        P: a table of probabilities, with a row for each state that is left. It need not be square. Divide
+            counts or percentages by their row's total first.
+        weights: a matrix, as in `correlation`, or a vector with a weight for each column's squared errors.
+        fixed: a mask of the entries to keep exactly, such as those of transitions that cannot happen.
+
+    >>> print(jn.repair.transitions([[0.9, 0.3, -0.1], [0.5, float("nan"), float("nan")]]).round(3))
+    [[0.8  0.2  0.  ]
+     [0.5  0.25 0.25]]
+    """
+    table = Table("P", P, square=False)
+    conflict = "the fixed entries of a row are negative, or keep it from summing to 1. Fix fewer entries."
+    return table.like(_nearest(_read(table, weights, fixed), Stochastic(), conflict))
+
+
+class _Fit(NamedTuple):
+    """What to fit. A missing entry has the value 0 and the weight 0."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    fixed: np.ndarray
+
+
+def _read(table: Table, weights: Any, fixed: Any) -> _Fit:
+    values, shape = table.values, table.values.shape
+    H = np.ones(shape) if weights is None else table.aligned("weights", weights)
+    unusable = ~(np.isfinite(H) & (H >= 0))
+    fault, remedy = "The weight is negative, missing or infinite", "Give 0 to leave an entry out."
+    table.refuse(unusable if H.ndim == 1 else unusable & ~np.isnan(values), fault, remedy)
+    if H.ndim == 1:
+        H = np.outer(np.sqrt(H) if table.square else np.ones(shape[0]), np.sqrt(H))
+    mask = np.zeros(shape) if fixed is None else table.aligned("fixed", fixed)
+    if mask.ndim == 1:
+        raise ValueError("fixed must mark entries. For those among some variables, pass `np.outer(v, v)`.")
+    table.refuse(
+        (mask != 0) & (mask != 1), "fixed is neither True nor False", "It is a mask, and holds no values."
+    )
+    if table.square:
+        values, H = (np.where(np.isnan(table.values), M.T, M) for M in (values, H))
+        np.fill_diagonal(mask, 0)
+    missing = np.isnan(values)
+    table.refuse((mask == 1) & missing, "A fixed entry is missing", "Supply it, or take it out of `fixed`.")
+    return _Fit(np.where(missing, 0, values), np.where(missing, 0, H), mask == 1)
+
+
+def _correlations(fit: _Fit, floor: float) -> np.ndarray:
+    # The diagonal's weight changes no answer. Without one, it would count as missing.
+    diagonal = np.eye(len(fit.values), dtype=bool)
+    weights = np.where(diagonal & (fit.weights == 0), _typical(fit.weights), fit.weights)
+    conflict = f"no correlation matrix has eigenvalues of at least {floor}"
+    conflict += " and the fixed entries. Fix fewer, or lower" if fit.fixed.any() else ". Lower"
+    conflict += " `min_eigenvalue`."
+    return _nearest(_Fit(np.where(diagonal, 1, fit.values), weights, fit.fixed), Correlation(floor), conflict)
+
+
+def _nearest(fit: _Fit, constraint: Constraint, conflict: str) -> np.ndarray:
+    """Solve. Entries without weight are chosen by a start, in which they are drawn weakly to their values."""
+    values, weights, fixed = fit
+    if values.size == 0:
+        return values
+    if fixed.any():
+        constraint &= FixedEntries(fixed, values)
+    typical, free, start = _typical(weights), weights == 0, None
+    with double_precision():
+        if free.any():
+            # With a start of its own, this solve shares its compiled program with the next.
+            pulled = solve(values, constraint, weights=np.where(free, _PULL * typical, weights), init=values)
+            start = _checked(pulled, conflict, needed=Status.MAX_STEPS)
+        is_uniform = np.all(weights == typical)
+        return _checked(
+            solve(values, constraint, weights=None if is_uniform else weights, init=start), conflict
+        )
+
+
+def _typical(weights: np.ndarray) -> float:
+    return float(np.median(weights[weights > 0])) if weights.any() else 1.0
+
+
+def _checked(solution: Solution, conflict: str, needed: Status = Status.CONVERGED) -> np.ndarray:
+    if isinstance(solution.X, jax.core.Tracer):
+        raise TypeError(TRACED)
+    status = Status(int(solution.status))
+    if status <= needed:
+        return np.array(solution.X)
+    if status == Status.INFEASIBLE:
+        raise SolveError(f"{status.name}: {conflict}")
+    raise SolveError(
+        f"{status.name}: no answer could be verified in {int(solution.steps)} steps. Weights that span many "
+        "decades can cause that, and so can fixed entries that leave next to no room. Narrow the weights, or "
+        "fix fewer entries."
+    )

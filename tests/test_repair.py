@@ -1,0 +1,132 @@
+"""Repairing tables, with x64 off as most users have it."""
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.datasets import load_breast_cancer
+
+import jaxnear as jn
+
+pytestmark = pytest.mark.usefixtures("float32")
+NAMES = list("abcd")
+# Higham (2002) repairs this matrix to a distance of 2.13.
+TRIDIAGONAL = pd.DataFrame(2 * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1), NAMES, NAMES)
+INVALID = pd.DataFrame(
+    [[1, 0.9, 0.9, 0.2], [0.9, 1, -0.9, 0.3], [0.9, -0.9, 1, 0.1], [0.2, 0.3, 0.1, 1]], NAMES, NAMES
+)
+
+
+def reference(A, weights, fixed=False):
+    """Return CVXPY's repair, and its distance."""
+    A, X = np.nan_to_num(np.asarray(A, float)), cp.Variable(A.shape, PSD=True)
+    conditions = [cp.diag(X) == 1, cp.multiply(np.broadcast_to(fixed, A.shape), X - A) == 0]
+    distance = cp.Problem(cp.Minimize(cp.norm(cp.multiply(weights, X - A), "fro")), conditions).solve(
+        "CLARABEL"
+    )
+    return X.value, distance
+
+
+def test_a_published_repair_in_float64_with_its_labels():
+    X = jn.repair.correlation(TRIDIAGONAL)
+    assert list(X.index) == list(X.columns) == NAMES and (X.dtypes == np.float64).all()
+    np.testing.assert_allclose(X.loc["a"], [1, -0.8084, 0.1916, 0.1068], atol=1e-4)
+    assert np.linalg.eigvalsh(X)[0] == pytest.approx(1e-8, rel=1e-4)
+    assert not jax.config.read("jax_enable_x64")
+    for plain in (TRIDIAGONAL.to_numpy("float32"), TRIDIAGONAL.to_numpy().tolist()):
+        found = jn.repair.correlation(plain)
+        assert type(found) is np.ndarray and found.flags.writeable and (found == X.to_numpy()).all()
+
+
+def test_one_triangle_and_any_order_of_columns_mean_the_same():
+    wanted, lower = jn.repair.correlation(INVALID), np.tri(4, k=-1, dtype=bool)
+    pd.testing.assert_frame_equal(jn.repair.correlation(INVALID.where(lower).astype("Float64")), wanted)
+    pd.testing.assert_frame_equal(jn.repair.correlation(INVALID[list("bcda")]), wanted[list("bcda")])
+    np.testing.assert_array_equal(jn.repair.correlation(np.ma.masked_array(INVALID, ~lower)), wanted)
+    unindexed = jn.repair.correlation(INVALID.reset_index(drop=True))
+    pd.testing.assert_frame_equal(unindexed, wanted.reset_index(drop=True))
+
+
+def test_weights_and_fixed_entries_are_aligned_by_label():
+    w, fixed = pd.Series([1.0, 9, 4, 2], NAMES), INVALID == 0.9
+    fixed.loc["a", "c"] = fixed.loc["c", "a"] = fixed.loc["b", "a"] = False
+    H = pd.DataFrame(np.sqrt(np.outer(w, w)), NAMES, NAMES)
+    wanted, _ = reference(INVALID, H.to_numpy(), fixed.to_numpy())
+    for weights in (w.iloc[::-1], w.to_numpy(), H.loc[list("bcda"), list("dcab")]):
+        X = jn.repair.correlation(INVALID, weights=weights, fixed=fixed.iloc[::-1])
+        np.testing.assert_allclose(X, wanted, atol=1e-4)
+        assert X.loc["a", "b"] == X.loc["b", "a"] == 0.9
+
+
+def test_gaps_are_filled_as_near_to_zero_as_the_known_entries_allow():
+    """With two correlations of 0.9, the third is at least 2·0.9² − 1."""
+    A = np.array([[1, 0.9, 0.9, np.nan], [0.9, 1, np.nan, np.nan], [0.9, np.nan, 1, np.nan], [np.nan] * 4])
+    wanted = [[1, 0.9, 0.9, 0], [0.9, 1, 0.62, 0], [0.9, 0.62, 1, 0], [0, 0, 0, 1]]
+    X = jn.repair.correlation(A)
+    np.testing.assert_allclose(X, wanted, atol=2e-3)
+    np.testing.assert_allclose(X[~np.isnan(A)], A[~np.isnan(A)], atol=1e-8)
+    np.testing.assert_allclose(jn.repair.correlation(np.full((4, 4), np.nan)), np.eye(4), atol=1e-8)
+
+
+def test_a_covariance_with_gaps_ten_decades_of_variances_and_a_constant():
+    data = load_breast_cancer(as_frame=True).data
+    data = data.mask(np.random.default_rng(0).random(data.shape) < 0.8).assign(constant=3.0)
+    S = data.cov(min_periods=20)
+    X = jn.repair.covariance(S)
+    assert (np.diag(X) == np.diag(S)).all() and (X == X.T).all().all() and (X["constant"] == 0).all()
+    S, X = (M.to_numpy()[:-1, :-1] for M in (S, X))
+    assert (
+        np.isnan(S).any() and np.ptp(np.log10(np.diag(S))) > 10 and np.isfinite(np.linalg.cholesky(X)).all()
+    )
+    scale, known = np.sqrt(np.outer(np.diag(S), np.diag(S))), ~np.isnan(S)
+    assert np.linalg.norm(((X - S) / scale)[known]) == pytest.approx(reference(S / scale, known)[1], rel=1e-6)
+
+
+def test_fixed_covariances_are_kept_to_the_last_bit():
+    units, fixed = np.array([1e-7, 3, 1e5, 0.7]), np.zeros((4, 4), bool)
+    S, fixed[0, 1] = INVALID * np.outer(units, units), True
+    X = jn.repair.covariance(S, weights=[1, 9, 4, 2], fixed=fixed)
+    assert X.loc["a", "b"] == X.loc["b", "a"] == S.loc["a", "b"]
+    wanted, _ = reference(INVALID, np.sqrt(np.outer([1, 9, 4, 2], [1, 9, 4, 2])), fixed)
+    np.testing.assert_allclose(X / np.outer(units, units), wanted, atol=1e-4)
+
+
+def test_the_gaps_of_a_row_share_what_is_left():
+    P = pd.DataFrame([[0.2, None, None, 0], [0.9, 0.3, None, 0], [None, None, None, 0]], list("xyz"), NAMES)
+    X = jn.repair.transitions(P, weights=pd.Series([1, 1, 1, 3], list("dcba")), fixed=P == 0)
+    wanted = [[0.2, 0.4, 0.4, 0], [0.85, 0.15, 0, 0], [1 / 3, 1 / 3, 1 / 3, 0]]
+    pd.testing.assert_frame_equal(X, pd.DataFrame(wanted, P.index, NAMES), atol=1e-4)
+    np.testing.assert_allclose(X.sum(axis=1), 1, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "words"),
+    [
+        ({"A": INVALID.iloc[:3]}, ValueError, "square matrix"),
+        ({"A": INVALID.rename(columns={"d": "e"})}, ValueError, "'d' only in the rows of A; 'e' only in"),
+        ({"A": INVALID.replace(0.3, np.inf)}, ValueError, r"infinite at \('b', 'd'\), \('d', 'b'\)"),
+        ({"A": INVALID * 1j}, TypeError, "real"),
+        ({"weights": pd.Series(1.0, list("abc"))}, ValueError, "'d' only in the columns of A"),
+        ({"weights": pd.Series(1.0, list("abcdd"))}, ValueError, "'d' more than once"),
+        ({"weights": [1, -1, 1, 1]}, ValueError, "negative, missing or infinite at 'b'"),
+        ({"weights": np.ones(3)}, ValueError, r"shape \(3,\)"),
+        ({"fixed": INVALID}, ValueError, "mask"),
+        ({"A": INVALID[INVALID != 0.3], "fixed": INVALID == 0.3}, ValueError, "fixed entry is missing"),
+        ({"weights": [1, 9, 4, 2], "fixed": INVALID.abs() == 0.9}, jn.SolveError, "INFEASIBLE.*Fix fewer"),
+        ({"min_eigenvalue": 2}, jn.SolveError, "Lower `min_eigenvalue`"),
+    ],
+)
+def test_a_fault_is_named(arguments, error, words):
+    with pytest.raises(error, match=words):
+        jn.repair.correlation(**{"A": INVALID, **arguments})
+
+
+def test_an_unknown_variance_is_not_invented():
+    with pytest.raises(ValueError, match="variance is missing or negative at 'a', 'b', 'c', 'd'"):
+        jn.repair.covariance(INVALID[INVALID != 1])
+
+
+def test_a_transformation_is_refused():
+    with pytest.raises(TypeError, match="outside `jit`"):
+        jax.jit(jn.repair.correlation)(INVALID.to_numpy())
