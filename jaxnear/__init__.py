@@ -6,9 +6,11 @@ from typing import Any
 from jaxnear import repair as repair
 from jaxnear._api import nearest, solve
 from jaxnear._errors import SolveError
+from jaxnear._jax import node as _node
 from jaxnear._progress import progress_bar
 from jaxnear._sets.affine import Eigenvector, Product, Trace
 from jaxnear._sets.base import Constraint
+from jaxnear._sets.base import Intersection as _Intersection
 from jaxnear._sets.entries import (
     Box,
     Circulant,
@@ -63,6 +65,10 @@ __all__ = [
 
 # Pickles name a function by its module, so they must name the public one, which will not move.
 nearest.__module__ = progress_bar.__module__ = solve.__module__ = __name__
+
+for _public in (_Intersection, *map(globals().get, __all__)):
+    if isinstance(_public, type) and issubclass(_public, _node.Node):
+        _node.register_for_export(_public)
 
 
 def __getattr__(name: str) -> Any:

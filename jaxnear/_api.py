@@ -15,7 +15,7 @@ from jaxnear._errors import SolveError, explain
 from jaxnear._jax.batch import over_batch
 from jaxnear._jax.implicit import nan_unless, with_value
 from jaxnear._jax.loop import Callback, batch_maximum
-from jaxnear._jax.mesh import covary
+from jaxnear._jax.mesh import covary, on_mesh_of
 from jaxnear._jax.numerics import pinned_settings
 from jaxnear._pipeline.instance import solve_instance
 from jaxnear._pipeline.read import Arguments, doubts, dtypes, read, shapes, unreachable
@@ -120,9 +120,21 @@ def _solve_batch(
     arguments: Arguments, method: str, listener: Listener | None, masked: bool, complaint: str | None
 ) -> tuple[Solution, tuple[Array, Array] | None]:
     """Solve the batch. If `masked`, also return X with NaN where it failed, and whether none did."""
-    if is_vector(arguments):
-        solution, checked = _solve_batch(as_columns(arguments), method, listener, masked, complaint)
-        return solution._replace(X=solution.X[..., 0]), checked and (checked[0][..., 0], checked[1])
+    with on_mesh_of(arguments):
+        if is_vector(arguments):
+            solution = _solve_matrices(as_columns(arguments), method, listener)
+            solution = solution._replace(X=solution.X[..., 0])
+        else:
+            solution = _solve_matrices(arguments, method, listener)
+        if complaint is not None and solution._memory is not None:  # only iterations have a memory
+            raise ValueError(complaint)
+        if not masked:
+            return solution, None
+        converged = jnp.expand_dims(solution.converged, range(solution.status.ndim, solution.X.ndim))
+        return solution, (with_value(solution.X, nan_unless(converged, solution.X)), jnp.all(converged))
+
+
+def _solve_matrices(arguments: Arguments, method: str, listener: Listener | None) -> Solution:
     arguments = covary(arguments)
     batch, shape = shapes(arguments)
     dtype = dtypes(arguments)[1]
@@ -141,13 +153,7 @@ def _solve_batch(
         batched = given.A, given.B, given.C, given.weights, given.init
         return over_batch(functools.partial(one, shared=given), batched, batch)
 
-    solution = map_on_mesh(every_instance, arguments, len(batch))
-    if complaint is not None and solution._memory is not None:  # only iterations have a memory
-        raise ValueError(complaint)
-    if not masked:
-        return solution, None
-    X = with_value(solution.X, nan_unless(solution.converged[..., None, None], solution.X))
-    return solution, (X, jnp.all(solution.converged))
+    return map_on_mesh(every_instance, arguments, len(batch))
 
 
 _compiled = jax.jit(_solve_batch, static_argnums=(1, 2, 3, 4))

@@ -12,7 +12,7 @@ from jax.tree_util import DictKey, GetAttrKey, KeyPath, SequenceKey, keystr
 from jaxnear._api import solve
 from jaxnear._jax.flax import is_box
 from jaxnear._sets.base import Constraint, require_constraint
-from jaxnear._solution import Solution, Status
+from jaxnear._solution import Solution
 
 __all__ = ["ProjectState", "project"]
 
@@ -85,8 +85,7 @@ def project(
             return step, None
         moved = leaf if step is None else (leaf + step).astype(leaf.dtype)
         solution = solve(moved, constraint, tol=tol, max_steps=max_steps, init=last)
-        answered = jnp.expand_dims(solution.status <= Status.MAX_STEPS.value, (-2, -1))
-        return jnp.where(answered, solution.X - leaf, 0), solution
+        return jnp.where(jnp.isnan(solution.X), 0, solution.X - leaf), solution
 
     def update(updates: Any, state: ProjectState, params: Any = None) -> tuple[Any, ProjectState]:
         if params is None:
@@ -123,6 +122,10 @@ class _Box(NamedTuple):
         if name.startswith("_"):  # or pickle, copy and the like would take the box for its content
             raise AttributeError(name)
         return getattr(self.value, name)
+
+
+for _state in (ProjectState, _Box):
+    jax.export.register_namedtuple_serialization(_state, serialized_name=f"{__name__}.{_state.__name__}")
 
 
 def _without_metadata(tree: Any) -> Any:

@@ -96,7 +96,7 @@ def test_the_gaps_of_a_row_share_what_is_left():
     P = pd.DataFrame([[0.2, None, None, 0], [0.9, 0.3, None, 0], [None, None, None, 0]], list("xyz"), NAMES)
     X = jn.repair.transitions(P, weights=pd.Series([1, 1, 1, 3], list("dcba")), fixed=P == 0)
     wanted = [[0.2, 0.4, 0.4, 0], [0.85, 0.15, 0, 0], [1 / 3, 1 / 3, 1 / 3, 0]]
-    pd.testing.assert_frame_equal(X, pd.DataFrame(wanted, P.index, NAMES), atol=1e-4)
+    pd.testing.assert_frame_equal(X, pd.DataFrame(wanted, P.index, NAMES, float), atol=1e-4)
     np.testing.assert_allclose(X.sum(axis=1), 1, atol=1e-14)
 
 

@@ -1,14 +1,13 @@
 """Keeping batched LAPACK calls on the calling thread.
 
-On CPU, jaxlib 0.10 and 0.11 spread a batched LAPACK call over XLA's thread pool and block a thread of that
-pool while they wait. Once as many such calls overlap as there are threads, the process hangs for good, and
-on two cores the SVDs of a batch of B and of C are enough. There, a batch is cut into pieces that are small
+On CPU, jaxlib 0.10 spreads a batched LAPACK call over XLA's thread pool and blocks a thread of that pool while
+it waits. Once as many such calls overlap as there are threads, the process hangs for good. A program may hold
+any number of solves, so no number of cores is safe. There, every batch is cut into pieces that are small
 enough to run on the calling thread.
 """
 
 import functools
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -16,49 +15,63 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._compat.meshes import is_sharded
+from jaxnear._compat.meshes import on_each_device
 
-_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-_MOST_CORES = 8  # with more, enough calls seldom overlap, and the threads are worth having
-_CAN_HANG = (0, 10) <= jax.__version_info__ < (0, 12) and _CORES <= _MOST_CORES
+_CAN_HANG = (0, 10) <= jax.__version_info__ < (0, 12)
 _INLINE_WORK = 4000  # in units of n³. jaxlib spreads a call from 200,000 operations
 
+Function = Callable[..., Any]
 
-def guarded_against_hangs(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap a function of arrays with common leading axes, of which the first is a matrix."""
+
+def guarded_against_hangs(function: Function) -> Function:
+    """Wrap a function of arrays, of which the first is the matrix that LAPACK works with."""
     if not _CAN_HANG:
         return function
+    return functools.wraps(function)(lambda *arrays: _guarded(function, arrays[0].ndim - 2)(*arrays))
 
-    def in_pieces(*arrays: Array) -> Any:
-        *batch, rows, columns = arrays[0].shape
-        count, size = math.prod(batch), max(_INLINE_WORK // max(rows * columns * min(rows, columns), 1), 1)
-        if count <= size:
-            return function(*arrays)
-        pieces = -(-count // size)
 
-        def cut(x: Array) -> Array:
-            x = x.reshape(count, *x.shape[len(batch) :])
-            return jnp.concatenate([x, x[: pieces * size - count]]).reshape(pieces, size, *x.shape[1:])
-
-        def join(x: Array) -> Array:
-            return x.reshape(pieces * size, *x.shape[2:])[:count].reshape(*batch, *x.shape[2:])
-
-        return jax.tree.map(join, lax.map(lambda piece: function(*piece), [cut(x) for x in arrays]))
+def _guarded(function: Function, rank: int) -> Function:
+    """Return the function of arrays with `rank` common leading axes, which stays guarded under any `vmap`."""
 
     @jax.custom_batching.custom_vmap
     def guarded(*arrays: Array) -> Any:
-        if arrays[0].ndim == 2:
+        if rank == 0:
             return function(*arrays)
-        return lax.platform_dependent(*arrays, cpu=in_pieces, default=function)
+        cut = on_each_device(functools.partial(_in_pieces, function, rank), rank)
+        return lax.platform_dependent(*arrays, cpu=cut, default=_mapped(function, rank))
 
     @guarded.def_vmap
     def _(size: int, batched: Any, *arrays: Array) -> Any:
         axes = [0 if flag else None for flag in batched]
-        # One matrix with many right sides makes a single call, and cutting would undo a sharding.
-        if not batched[0] or is_sharded(arrays[0]):
-            result = jax.vmap(function, axes)(*arrays)
-        else:
-            result = guarded(*jax.vmap(lambda *arrays: arrays, axes)(*arrays))
+        if batched[0]:
+            result = _guarded(function, rank + 1)(*jax.vmap(lambda *arrays: arrays, axes)(*arrays))
+        else:  # the new axis only gives each matrix more right sides, so it moves inside the call
+            moved = [jnp.moveaxis(x, 0, rank) if flag else x for flag, x in zip(batched, arrays, strict=True)]
+            result = _guarded(jax.vmap(function, axes), rank)(*moved)
+            result = jax.tree.map(lambda x: jnp.moveaxis(x, rank, 0), result)
         return result, jax.tree.map(lambda _: True, result)
 
-    return functools.wraps(function)(lambda *arrays: guarded(*arrays))
+    return guarded
+
+
+def _mapped(function: Function, rank: int) -> Function:
+    return function if rank == 0 else jax.vmap(_mapped(function, rank - 1))
+
+
+def _in_pieces(function: Function, rank: int, *arrays: Array) -> Any:
+    batch, order = arrays[0].shape[:rank], min(arrays[0].shape[rank:])
+    count, entries = math.prod(batch), [math.prod(x.shape[rank:]) for x in arrays]
+    if any(map(jax.export.is_symbolic_dim, [count, *entries])):
+        size = 1
+    elif count <= (size := max(_INLINE_WORK // max(order * max(entries), 1), 1)):
+        return _mapped(function, rank)(*arrays)
+    pieces = -(-count // size)
+
+    def cut(x: Array) -> Array:
+        x = x.reshape(count, *x.shape[rank:])
+        return jnp.concatenate([x, x[: pieces * size - count]]).reshape(pieces, size, *x.shape[1:])
+
+    def join(x: Array) -> Array:
+        return x.reshape(pieces * size, *x.shape[2:])[:count].reshape(*batch, *x.shape[2:])
+
+    return jax.tree.map(join, lax.map(lambda piece: jax.vmap(function)(*piece), [cut(x) for x in arrays]))

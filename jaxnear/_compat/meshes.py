@@ -1,6 +1,7 @@
 """What differs between releases on a device mesh, or fails there."""
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +29,27 @@ def is_sharded(tree: Any) -> bool:
     """Return whether some leaf may be spread over devices. Inside `shard_map` none is."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
     return any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
+
+
+def on_each_device(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
+    """Have each device apply a function to its own share of `rank` leading axes, so that it may reshape them.
+
+    Where automatic axes lie is the compiler's choice. They are put on the first axis that they divide.
+    """
+
+    def spread(*arrays: Array) -> Any:
+        shardings = [jax.typeof(x).sharding for x in arrays]
+        mesh, batch = max((s.mesh for s in shardings), key=lambda mesh: mesh.size), [*shardings[0].spec[:rank]]
+        devices = math.prod(mesh.shape[name] for name in mesh.auto_axes)
+        free = [k for k in range(rank) if batch[k] is None and arrays[0].shape[k] % devices == 0]
+        if mesh.auto_axes and free:
+            batch[free[0]] = mesh.auto_axes
+        if not (names := set(jax.tree.leaves(batch))):
+            return function(*arrays)
+        spec = jax.sharding.PartitionSpec(*batch)
+        return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, axis_names=names)(*arrays)
+
+    return spread
 
 
 def map_on_mesh(function: Callable[[Any], Any], argument: Any, rank: int) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jaxnear._jax.mesh import sharded_alike
 from jaxnear._jax.numerics import Tree
 
 
@@ -23,4 +24,7 @@ def over_batch(function: Callable[..., Tree], arguments: Sequence[Any], batch: t
         mapped = present and leading[0] == batch[0]
         axes.append(0 if mapped else None)
         squeezed.append(jax.tree.map(lambda x: x[0], argument) if present and not mapped else argument)
+    places = [k for k, axis in enumerate(axes) if axis == 0]
+    for k, argument in zip(places, sharded_alike([squeezed[k] for k in places]), strict=True):
+        squeezed[k] = argument
     return jax.vmap(lambda *rest: over_batch(function, rest, batch[1:]), tuple(axes))(*squeezed)

@@ -69,10 +69,11 @@ def _run(
     if count == 0:
         return otherwise
     (queue,), waiting = jnp.nonzero(needed.ravel(), size=count), jnp.sum(needed, dtype=jnp.int32)
+    length = jax.core.min_dim(size, count)  # `count` is a symbol in an export for any size of batch
     axes = jax.tree.map(lambda x: 0 if x.shape[:rank] != (1,) * rank or count == 1 else None, operands)
 
     def pick(x: Array, instances: Array) -> Array:
-        if x.shape[:rank] == (1,) * rank and count > 1:
+        if x.shape[:rank] == (1,) * rank and count != 1:
             return x.reshape(x.shape[rank:])
         places = jnp.arange(math.prod(x.shape[:rank]), dtype=jnp.int32).reshape(x.shape[:rank])
         return x.reshape(places.size, *x.shape[rank:])[jnp.broadcast_to(places, batch).ravel()[instances]]
@@ -80,9 +81,9 @@ def _run(
     def serve(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
         served, results = state
         # The last group is filled up with copies of its last instance.
-        instances = queue[jnp.minimum(served + jnp.arange(min(size, count), dtype=jnp.int32), waiting - 1)]
+        instances = queue[jnp.minimum(served + jnp.arange(length, dtype=jnp.int32), waiting - 1)]
         group = jax.tree.map(lambda x: pick(x, instances), operands)
-        found = jax.vmap(function, (axes,), axis_size=len(instances))(group)
+        found = jax.vmap(function, (axes,), axis_size=length)(group)
         return served + size, jax.tree.map(lambda x, part: x.at[instances].set(part), results, found)
 
     flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[rank:]), otherwise)

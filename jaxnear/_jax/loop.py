@@ -82,7 +82,7 @@ def report(callback: Callback, progress: Progress, running: Array) -> None:
 
 
 def batch_any(condition: Array) -> Array:
-    return batch_maximum(condition.astype(jnp.int32)) > 0
+    return batch_maximum(jnp.asarray(condition, jnp.int32)) > 0
 
 
 @jax.custom_batching.custom_vmap

@@ -1,5 +1,6 @@
 """Keeping types in step on a device mesh, where how an array is spread is part of its type."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -7,6 +8,29 @@ import jax.numpy as jnp
 
 from jaxnear._compat.meshes import to_varying, varying_axes
 from jaxnear._jax.numerics import Tree, every
+
+
+def on_mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """Trace on the leaves' mesh if the caller has set none, so that constants are made on it too."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
+    placed = [mesh for mesh in meshes if mesh.explicit_axes]
+    if not placed or not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(placed[0])
+
+
+def sharded_alike(tree: Tree) -> Tree:
+    """If a leaf's first axis is explicitly sharded, shard that of the others too, as `vmap` requires."""
+    shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(tree))
+    if (model := next((sharding for sharding in shardings if sharding.spec[0] is not None), None)) is None:
+        return tree
+
+    def shard(leaf: Any) -> Any:
+        first, *rest = jax.typeof(leaf).sharding.spec
+        wanted = model.update(spec=jax.sharding.PartitionSpec(model.spec[0], *rest))
+        return jax.sharding.reshard(leaf, wanted) if first is None else leaf
+
+    return jax.tree.map(shard, tree)
 
 
 def covary(tree: Tree, *others: Any) -> Tree:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -51,3 +52,13 @@ class Node(metaclass=PubliclyPickled):
         node = object.__new__(type(self))
         vars(node).update(vars(self), **changes)
         return node
+
+
+def register_for_export(cls: type[Node]) -> None:
+    """Let `jax.export` serialise a class whose static fields are plain numbers. Stored programs name it."""
+    jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=f"jaxnear.{cls.__name__}",
+        serialize_auxdata=lambda settings: json.dumps(settings).encode(),
+        deserialize_auxdata=lambda text: tuple(json.loads(text)),
+    )

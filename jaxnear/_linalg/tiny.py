@@ -51,7 +51,8 @@ def _by_count(entrywise: Factorisation, function: Factorisation) -> Factorisatio
 
     @jax.custom_batching.custom_vmap
     def chosen(M: Array) -> Any:
-        if math.prod(M.shape[:-2]) < _LARGE_BATCH:
+        count = math.prod(M.shape[:-2])
+        if jax.export.is_symbolic_dim(count) or count < _LARGE_BATCH:
             return function(M)
         return lax.platform_dependent(M, cpu=entrywise, default=function)
 

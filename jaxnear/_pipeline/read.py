@@ -74,7 +74,7 @@ def dtypes(arguments: Arguments) -> tuple[jnp.dtype, jnp.dtype]:
     A, B, C, *_ = arguments
     given = [jax.dtypes.canonicalize_dtype(M.dtype) for M in (A, B, C) if M is not None]
     inexact = [dtype for dtype in given if jnp.issubdtype(dtype, jnp.inexact)]
-    result = jnp.result_type(*inexact or [float])
+    result = jnp.result_type(*inexact) if inexact else jnp.result_type(float)
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(arguments.constraint)):
         result = jnp.promote_types(result, jnp.complex64)
     return result, jnp.promote_types(result, jnp.float32) if result.itemsize > 1 else jnp.dtype("float32")

@@ -73,7 +73,8 @@ class _Sweeping(Search):
             else (M if weights is None else M * weights**2) @ M.T
             for M, n in zip((transposed(problem.B), problem.C), self.shape, strict=True)
         )
-        gram = (left[:, None, :, None] * right[:, None, :]).reshape(size, size)
+        # On a mesh, a reshape may merge only one run of axes.
+        gram = (left[:, None, :, None] * right[:, None, :]).reshape(size, *self.shape).reshape(size, size)
         return gram if problem.ridge is None else add_diagonal(gram, problem.ridge)
 
     def inspect(self, state: State) -> Inspected:
