@@ -1,5 +1,9 @@
 """A slice of the census in benchmarks/: one layout for each kind of method, on every family of B."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 
 from benchmarks import census
@@ -21,3 +25,9 @@ def test_no_answer_or_gradient_is_wrong_and_few_are_flagged(layout, dtype):
     assert counts.wrong == counts.wrong_gradients == counts.slow == 0
     assert counts.flagged + counts.nan_gradients <= (dtype == "float32")
     assert min(counts.X_judged, counts.gradients_judged) >= 13
+
+
+@pytest.mark.slow
+def test_the_answers_are_right_with_the_factorisations_of_a_tpu():
+    worker = subprocess.run([sys.executable, "-m", "tests.tpu_worker"], cwd=Path(__file__).parent.parent)
+    assert worker.returncode == 0

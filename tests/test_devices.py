@@ -210,3 +210,22 @@ def test_two_processes_share_a_batch():
             worker.kill()
             worker.wait()
     assert all("4 members agree" in output for output in outputs)
+
+
+@pytest.mark.parametrize(
+    ("names", "kind"),
+    [
+        ("Nonnegative", AxisType.Explicit),
+        pytest.param("Nonnegative", AxisType.Auto, marks=pytest.mark.slow),
+        pytest.param("Symmetric", AxisType.Explicit, marks=pytest.mark.slow),
+    ],
+)
+def test_placed_arrays_need_no_mesh_to_be_set(names, kind):
+    A, constraint, sides = problem(names)
+    A, B, C = (np.stack([M + k / 8 for k in range(4)]) for M in (A, sides["B"], sides["C"]))
+    sharding = NamedSharding(jax.make_mesh((4,), ("batch",), axis_types=(kind,)), P("batch"))
+    placed = {"A": jax.device_put(A, sharding), "B": jax.device_put(B, sharding), "C": C}
+    X = jn.nearest(constraint=constraint, **placed)
+    assert X.sharding.is_equivalent_to(sharding, X.ndim)
+    for X_k, A_k, B_k, C_k in zip(np.asarray(X), A, B, C, strict=True):
+        assert objective(X_k, A_k, B=B_k, C=C_k) == pytest.approx(optimum(constraint, A_k, B=B_k, C=C_k))

@@ -19,6 +19,7 @@ from benchmarks.census.runner import (
     run_layout,
     totals,
 )
+from benchmarks.tpu_algorithms import use_tpu_algorithms
 
 HEADINGS = ("count", "solved", "WRONG", "WRONG∇", "flagged", "unrepr", "NaN∇", "slow", "X seen", "∇ seen")
 
@@ -35,6 +36,7 @@ def parse() -> argparse.Namespace:
         "--against", type=Path, metavar="FILE", help="list what was right there and is flagged"
     )
     parser.add_argument("--shard", default="0/1", metavar="i/n", help="every nth layout from the ith, i < n")
+    parser.add_argument("--tpu-algorithms", action="store_true", help="for `eigh` and `svd`, run on the CPU")
     options = parser.parse_args()
     shard = re.fullmatch(r"(\d+)/(\d+)", options.shard)
     if not shard or int(shard[1]) >= int(shard[2]):
@@ -77,13 +79,15 @@ def row(name: str, dtype: str, cells: tuple) -> str:
 
 
 def print_totals(counts: dict[str, Totals]) -> None:
-    print(f"\n{'':<52}" + "".join(f"{dtype:>18}" for dtype in counts))
+    print(f"\n{'':<62}" + "".join(f"{dtype:>18}" for dtype in counts))
     for i, description in enumerate(DESCRIPTIONS):
-        print(f"{description:<52}" + "".join(f"{t[i]:>9} {t[i] / t.problems:>8.2%}" for t in counts.values()))
+        print(f"{description:<62}" + "".join(f"{t[i]:>9} {t[i] / t.problems:>8.2%}" for t in counts.values()))
 
 
 def main() -> None:
     options = parse()
+    if options.tpu_algorithms:
+        use_tpu_algorithms()
     earlier = load(options.against) if options.against else []
     print(f"jaxnear {jaxnear.__version__} in {Path(jaxnear.__file__).parent}, seed {options.seed}")
     print(row("layout", "dtype", (*HEADINGS, "seconds")), flush=True)

@@ -35,7 +35,7 @@ DESCRIPTIONS = (
     "wrong answers, not flagged",
     "wrong gradients, not flagged",
     "answers flagged where the oracle solves the problem",
-    "  of which the dtype cannot hold the oracle's X",
+    "  of those, wrong even as the oracle's X rounded to the dtype",
     "gradients NaN where the oracle has one",
     f"more than {MANY_STEPS:,} steps",
     "answers whose X was judged",

@@ -1,13 +1,13 @@
 """Every version gate and workaround for JAX. No other code reads its version.
 
-| module           | works around                                                 | JAX          |
-|------------------|--------------------------------------------------------------|--------------|
-| `code_generator` | a default code generator that compiles slowly on CPU         | before 0.11  |
-| `custom_rules`   | derivative rules that are lost in a differentiated `scan`    | before 0.12  |
-| `kernels`        | slow or failing CPU kernels for some fusions and layouts     | seen on 0.10 |
-| `lapack_threads` | batched LAPACK calls that hang on CPU                        | 0.10, 0.11   |
-| `meshes`         | renamed interfaces, and functions that fail on sharded input | each says    |
-| `precision`      | `enable_x64` under another name                              | before 0.8   |
+| module           | works around                                                 | JAX              |
+|------------------|--------------------------------------------------------------|------------------|
+| `code_generator` | a default code generator that compiles slowly on CPU         | before 0.11      |
+| `custom_rules`   | derivative rules that are lost in a differentiated `scan`    | before 0.12      |
+| `kernels`        | slow or failing CPU kernels for some fusions and layouts     | seen on 0.10     |
+| `lapack_threads` | batched LAPACK calls that hang on CPU                        | 0.10.0 to 0.11.0 |
+| `meshes`         | renamed interfaces, and functions that fail on sharded input | each says        |
+| `precision`      | `enable_x64` under another name                              | 0.7              |
 
 Delete an entry once the oldest supported release no longer needs it.
 """

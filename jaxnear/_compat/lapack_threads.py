@@ -1,9 +1,9 @@
 """Keeping batched LAPACK calls on the calling thread.
 
-On CPU, jaxlib 0.10 spreads a batched LAPACK call over XLA's thread pool and blocks a thread of that pool while
-it waits. Once as many such calls overlap as there are threads, the process hangs for good. A program may hold
-any number of solves, so no number of cores is safe. There, every batch is cut into pieces that are small
-enough to run on the calling thread.
+On CPU, jaxlib 0.10.0 to 0.11.0 spread a batched LAPACK call over XLA's thread pool and block a thread of that
+pool while they wait. Once as many such calls overlap as there are threads, the process hangs for good. A
+program may hold any number of solves, so no number of cores is safe. There, every batch is cut into pieces
+that are small enough to run on the calling thread.
 """
 
 import functools
@@ -13,11 +13,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 from jax import Array, lax
 
 from jaxnear._compat.meshes import on_each_device
 
-_CAN_HANG = (0, 10) <= jax.__version_info__ < (0, 12)
+_CAN_HANG = (0, 10) <= jaxlib.version.__version_info__ < (0, 11, 1)
 _INLINE_WORK = 4000  # in units of n³. jaxlib spreads a call from 200,000 operations
 
 Function = Callable[..., Any]

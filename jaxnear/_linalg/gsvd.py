@@ -8,12 +8,15 @@ from jax import Array
 
 from jaxnear._compat.kernels import stored_adjoint, unfused
 from jaxnear._jax.loop import when
-from jaxnear._jax.numerics import epsilon, norm, positive
+from jaxnear._jax.numerics import divide, epsilon, norm, positive
 from jaxnear._linalg import lapack
-from jaxnear._linalg.products import adjoint, column_norms, set_diagonal
+from jaxnear._linalg.products import adjoint, column_norms, diagonal, set_diagonal
 from jaxnear._linalg.svd import graded_svd, orthogonalise, span_tolerance, thin_svd
 
 _SET_APART = 1.5  # between the cosines, which end at 1, and the labels, which start at 2
+# As a power of ε. Two terms of the exponential are then unitary to rounding. A larger angle is between columns
+# of nearly one length, which no rotation improves.
+_SMALL_ANGLE = 1 / 3
 
 
 class Gsvd(NamedTuple):
@@ -73,7 +76,27 @@ def _cs_decomposition(upper: Array, lower: Array, kept: Array) -> tuple[Array, A
     clustered = (cosine > math.sqrt(0.5)) & (cosine < _SET_APART)
     labels = jnp.where(clustered, 0, 2 + jnp.arange(n, dtype=cosine.dtype) / n)
     _, V = _right_singular_vectors(jnp.concatenate([(lower @ W) * clustered, set_diagonal(empty, labels)]))
-    return _with_lengths(W @ V, upper, lower)
+    return _with_lengths(_polished(W @ V, upper, lower), upper, lower)
+
+
+def _polished(W: Array, upper: Array, lower: Array) -> Array:
+    """Rotate all pairs of columns at once, by the small angles that leave them orthogonal in both blocks.
+
+    An SVD stops at a tolerance of its own. A TPU's leaves 100ε of the long columns in one that should be
+    zero, which would then pass for a real direction. After this step only the rounding of a product is left.
+    Each angle is measured in the block where the two lengths differ more.
+    """
+    angles, gaps = [], []
+    for block in (upper, lower):
+        columns = block @ W
+        gram = stored_adjoint(columns) @ columns
+        squares = diagonal(gram).real
+        angles.append(divide(gram, squares - squares[:, None]))
+        gaps.append(jnp.abs(jnp.sqrt(squares) - jnp.sqrt(squares)[:, None]))
+    angle = jnp.triu(jnp.where(gaps[0] > gaps[1], *angles), 1)
+    angle = jnp.where(jnp.abs(angle) < epsilon(W) ** _SMALL_ANGLE, angle, 0)
+    skew = angle - adjoint(angle)
+    return W + (W + W @ skew / 2) @ skew
 
 
 def _with_lengths(W: Array, upper: Array, lower: Array) -> tuple[Array, Array, Array]:
