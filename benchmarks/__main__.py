@@ -34,7 +34,10 @@ SECTIONS = {
         *(paper.paper_speed, paper.paper_accuracy),
     )
 }
-HEADING = "# Benchmark results\n\nWritten by `python -m benchmarks`. Each table names its machine.\n"
+HEADING = (
+    "# Benchmark results\n\nWritten by `python -m benchmarks`. Each table names its machine. "
+    "[Benchmarks](../benchmarks.md#words-in-the-results) explains the words and the method.\n"
+)
 PACKAGES = (
     "jax",
     "scipy",

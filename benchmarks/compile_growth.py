@@ -45,7 +45,7 @@ def _programs(n: int) -> list[Program]:
         Program("Nonnegative", [jn.Nonnegative()], ("B", "weights")),
         Program("Stochastic", [jn.Stochastic()], both, True),
         Program("PSD", [jn.PSD()], both),
-        Program("Projection, by the published method", [jn.Projection(jnp.triu)], both, method="dykstra"),
+        Program("Projection, by Li and Lim's iteration", [jn.Projection(jnp.triu)], both, method="dykstra"),
     ]
 
 

@@ -1,4 +1,4 @@
-"""The two experiments of Li and Lim, for the published and the tuned method."""
+"""The two experiments of Li and Lim, for their iteration and for jaxnear's default."""
 
 import itertools
 from collections.abc import Sequence
@@ -12,7 +12,8 @@ from benchmarks.families import family_solver, instance
 from benchmarks.timing import Options, Table, distance, seconds, warm
 
 _NAMES = ("Nonnegative", "Stochastic", "PSD", "Correlation")
-_METHODS = {"auto": ("tuned", "C0"), "dykstra": ("published", "C1")}
+_METHODS = {"auto": ("jaxnear's default", "C0"), "dykstra": ("Li and Lim's iteration", "C1")}
+_LABELS = [label for label, _ in _METHODS.values()]
 
 
 def _panels(names: Sequence[str], x: str, y: str) -> tuple[Figure, Any]:
@@ -50,7 +51,7 @@ def paper_speed(options: Options) -> Table:
         f"The table is for n = {sizes[-1]}. Hollow markers did not converge in 10,000 steps."
     )
     return Table(
-        "The paper's experiment on speed", note, ["set", "CVXPY", "tuned", "published"], rows, "speed.png"
+        "The paper's experiment on speed", note, ["set", "CVXPY", *_LABELS], rows, "speed.png"
     )
 
 
@@ -65,7 +66,7 @@ def _median_solve(name: str, n: int, method: str, options: Options) -> tuple[flo
 
 def paper_accuracy(options: Options) -> Table:
     names, n = options.some(_NAMES), 8 if options.quick else 32
-    figure, panels = _panels(names, "steps", "forward error")
+    figure, panels = _panels(names, "steps", "relative error in X")
     counts = np.unique(np.geomspace(1, 5000, 6 if options.quick else 24).round().astype(int))
     rows = []
     for (name, panel), seed in itertools.product(zip(names, panels, strict=True), options.seeds):
@@ -76,7 +77,7 @@ def paper_accuracy(options: Options) -> Table:
         for method, (label, colour) in _METHODS.items():
             solve = family_solver(name, problem, method=method)
             errors = [distance(solve(tol=0, max_steps=k).X, problem.X) for k in counts[0 if drawn else -1 :]]
-            row.append(f"{errors[-1]:.1e}: {'below' if errors[-1] < best else '**above**'}")
+            row.append(f"{errors[-1]:.1e}")
             if drawn:
                 panel.plot(counts, errors, color=colour, label=label)
         if drawn:
@@ -85,9 +86,9 @@ def paper_accuracy(options: Options) -> Table:
     panels[0].legend()
     figure.savefig(options.output / "accuracy.png", dpi=80)
     note = (
-        f"The exact family at n = {n}: forward error after 5,000 steps, beside the least that any of CVXPY's "
+        f"The exact family at n = {n}: relative error in X after 5,000 steps, beside the least that any of CVXPY's "
         "solvers reaches with its tolerances at 1e-16 and at most 5,000 iterations. A row is a seed, and the "
         "plots show each set's first."
     )
-    header = ["set", "κ(B) κ(C)", "CVXPY", "tuned", "published"]
+    header = ["set", "κ(B) κ(C)", "CVXPY", *_LABELS]
     return Table("The paper's experiment on accuracy", note, header, rows, "accuracy.png")

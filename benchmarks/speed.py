@@ -39,7 +39,7 @@ def _row(work: str, trials: Iterable[Trial], as_cost: bool = False) -> list[obje
     ranked = sorted(trials, key=ratio)
     middle = ranked[len(ranked) // 2]
     steps = np.array([np.asarray(trial.steps) for trial in ranked])
-    shown = f"{'≥ ' * middle.bound}{times(ratio(middle))}{' of it' * as_cost}"
+    shown = f"{'≥ ' * middle.bound}{times(ratio(middle))} {'as long' if as_cost else 'as fast'}"
     spread = f" ({times(ratio(ranked[0]))} to {times(ratio(ranked[-1]))})" * (len(ranked) > 1)
     return [
         work,
@@ -53,7 +53,7 @@ def _row(work: str, trials: Iterable[Trial], as_cost: bool = False) -> list[obje
 
 
 def _table(title: str, note: str, rows: Iterable[list[object]]) -> Table:
-    header = ["work", "peer", "peer's time", "ours", "steps, mean / most", "ratio", "answers"]
+    header = ["work", "peer", "peer's time", "jaxnear", "steps, mean / most", "ratio", "answers"]
     return Table(title, note, header, list(rows))
 
 
@@ -126,7 +126,7 @@ def published(options: Options) -> Table:
                 steps, last = steps + 50, run(max_steps=50, init=last)
             theirs, error = once(lambda: run(max_steps=steps))[0], distance(last.X, exact)
         return Trial(
-            "published",
+            '`method="dykstra"`',
             theirs,
             ours,
             solution.steps,
@@ -139,7 +139,7 @@ def published(options: Options) -> Table:
         for name in options.some(ITERATIVE)
     )
     note = f'The square family, to a forward error of 1e-6. `method="dykstra"` is stopped at {cap:,} steps.'
-    return _table("The published iteration", note, rows)
+    return _table("The iteration of Li and Lim", note, rows)
 
 
 def correlation(options: Options) -> Table:
@@ -160,7 +160,7 @@ def correlation(options: Options) -> Table:
         fault = correlations.find_fault(repair, np.asarray(solution.X))
         doubt = f"by the dual bound, may be {fault.text}" if fault else ""
         doubt = doubt if solution.converged else "**not converged**"
-        return Trial("one eigh", theirs, ours, solution.steps, "within the dual bound", doubt=doubt)
+        return Trial("one eigh", theirs, ours, solution.steps, "right, by a dual bound", doubt=doubt)
 
     def row(work: str, draw: Callable[[int], correlations.Repair]) -> list[object]:
         return _row(work, (against_eigh(draw(seed)) for seed in options.seeds), as_cost=True)
@@ -250,7 +250,7 @@ def batches(options: Options) -> Table:
             if peer != "20 Sinkhorn steps":
                 _agreement(X, solution, 1e-2, peer)
             yield Trial(
-                peer, theirs, ours, solution.steps, f"sums off by {sums[0]:.0e}, ours by {sums[1]:.0e}"
+                peer, theirs, ours, solution.steps, f"sums off by {sums[0]:.0e}, jaxnear's by {sums[1]:.0e}"
             )
 
     rows = [

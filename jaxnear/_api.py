@@ -53,7 +53,7 @@ def solve(
         C: q×n, of any rank. `None` is the identity.
         weights: nonnegative, and broadcast against A. Where a weight is 0, A may hold NaN.
         ridge: a nonnegative scalar. If positive, it makes the minimiser over a convex set unique.
-        method: "auto" for the best method, or "dykstra" for the published iteration.
+        method: "auto" for the best method, or "dykstra" for the iteration of Li and Lim's paper.
         tol: the relative optimality residual to stop at: by default 1e-9 in float64 and 1e-5 in float32.
             A solve goes further if X is not yet right, and stops sooner if rounding allows no more.
             With 0, an iteration takes every step. Direct methods and pivoting ignore it.
@@ -86,8 +86,8 @@ def nearest(
 ) -> Array:
     """Return the X in `constraint` that minimises ‖weights ∘ (A − B X C)‖² + ridge·‖X‖².
 
-    The arguments are those of `solve`. A wrong matrix is never returned: on concrete input a failure
-    raises `SolveError`, and under `jit`, `vmap` or `grad` each instance that failed is NaN.
+    The arguments are those of `solve`. Only an X that passed the check is returned: on concrete input a
+    failure raises `SolveError`, and under `jit`, `vmap` or `grad` each instance that failed is NaN.
 
     >>> X = jn.nearest([[1.0, 2.0], [2.0, 1.0]], jn.Correlation())
     >>> print(jnp.array_str(X, precision=3))

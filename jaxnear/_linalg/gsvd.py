@@ -14,8 +14,8 @@ from jaxnear._linalg.products import adjoint, column_norms, diagonal, set_diagon
 from jaxnear._linalg.svd import graded_svd, orthogonalise, span_tolerance, thin_svd
 
 _SET_APART = 1.5  # between the cosines, which end at 1, and the labels, which start at 2
-# As a power of ε. Two terms of the exponential are then unitary to rounding. A larger angle is between columns
-# of nearly one length, which no rotation improves.
+# As a power of ε. Two terms of the exponential are then unitary to rounding. A larger angle is between
+# columns of nearly one length, which no rotation improves.
 _SMALL_ANGLE = 1 / 3
 
 
@@ -93,7 +93,7 @@ def _polished(W: Array, upper: Array, lower: Array) -> Array:
         squares = diagonal(gram).real
         angles.append(divide(gram, squares - squares[:, None]))
         gaps.append(jnp.abs(jnp.sqrt(squares) - jnp.sqrt(squares)[:, None]))
-    angle = jnp.triu(jnp.where(gaps[0] > gaps[1], *angles), 1)
+    angle = jnp.triu(jnp.where(gaps[0] > gaps[1], angles[0], angles[1]), 1)
     angle = jnp.where(jnp.abs(angle) < epsilon(W) ** _SMALL_ANGLE, angle, 0)
     skew = angle - adjoint(angle)
     return W + (W + W @ skew / 2) @ skew

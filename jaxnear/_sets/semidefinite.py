@@ -159,7 +159,7 @@ class Diagonal(Constraint):
 class PSD(Constraint):
     """Symmetric (Hermitian) matrices with X ⪰ min_eigenvalue·I.
 
-    With a positive floor, the Cholesky factorisation of the answer succeeds.
+    If `min_eigenvalue` is positive, the answer's Cholesky factorisation succeeds.
 
     >>> X = jn.nearest([[0.0, 2.0], [2.0, 0.0]], jn.PSD())
     >>> print(jnp.array_str(X, precision=3))
@@ -178,7 +178,7 @@ class PSD(Constraint):
 class Correlation(Constraint):
     """Symmetric (Hermitian) matrices with diag(X) = 1 and X ⪰ min_eigenvalue·I.
 
-    With a positive floor, the Cholesky factorisation of the answer succeeds. Above 1 the set is empty.
+    If `min_eigenvalue` is positive, the answer's Cholesky factorisation succeeds. Above 1 the set is empty.
 
     >>> X = jn.nearest([[1.0, 1.0, 0.0], [1.0, 1.0, 1.0], [0.0, 1.0, 1.0]], jn.Correlation())
     >>> print(jnp.array_str(X, precision=3))
