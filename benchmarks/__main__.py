@@ -4,6 +4,7 @@ import argparse
 import functools
 import importlib.metadata
 import os
+import pkgutil
 import platform
 import re
 import sys
@@ -13,26 +14,21 @@ from pathlib import Path
 import jax
 
 import jaxnear as jn
-from benchmarks import costs, paper, speed
-from benchmarks.census.table import census
-from benchmarks.columns import columns
-from benchmarks.compile_growth import compile_growth
-from benchmarks.cutoffs import cutoffs
-from benchmarks.layers import layers
-from benchmarks.projections import projections
 from benchmarks.timing import Options, once
 
+# Each section is the function of its name in a module, which is imported late: it needs only its own peers.
 SECTIONS = {
-    section.__name__: section
-    for section in (
-        census,
-        *(columns, layers, speed.correlation, projections),
-        *(speed.general, speed.published, speed.direct, speed.batches),
-        *(costs.gradients, costs.first_call, compile_growth, costs.overhead),
-        *(costs.growth, costs.large_matrix),
-        cutoffs,
-        *(paper.paper_speed, paper.paper_accuracy),
-    )
+    "census": "census.table",
+    "columns": "columns",
+    "layers": "layers",
+    "correlation": "speed",
+    "projections": "projections",
+    **dict.fromkeys(("general", "published", "direct", "batches"), "speed"),
+    **dict.fromkeys(("gradients", "first_call"), "costs"),
+    "compile_growth": "compile_growth",
+    **dict.fromkeys(("overhead", "growth", "large_matrix"), "costs"),
+    "cutoffs": "cutoffs",
+    **dict.fromkeys(("paper_speed", "paper_accuracy"), "paper"),
 }
 HEADING = (
     "# Benchmark results\n\nWritten by `python -m benchmarks`. Each table names its machine. "
@@ -95,7 +91,8 @@ def main() -> None:
     earlier = re.split(r"\n(?=## )", page.read_text(encoding="utf-8")) if page.exists() else []
     tables = {text.splitlines()[0]: text for text in earlier[1:] if arguments.sections}
     for name in arguments.sections or SECTIONS:
-        elapsed, table = once(functools.partial(SECTIONS[name], options))
+        section = pkgutil.resolve_name(f"benchmarks.{SECTIONS[name]}:{name}")
+        elapsed, table = once(functools.partial(section, options))
         print(f"({name} took {elapsed:.0f} s)\n", file=sys.stderr)
         if table.rows:
             tables[f"## {table.title}"] = text = f"{table.markdown()}\n{provenance}"

@@ -137,5 +137,5 @@ def columns(options: Options) -> Table:
         f"{BVLS_COLUMNS} columns and has its time scaled up. Each column is checked as a problem of its "
         f"own. {LEGEND}"
     )
-    header = ["work", "B", "κ(B)", "ours", "ratio", *PEERS, "ours in float32"]
+    header = ["work", "B", "κ(B)", "jaxnear", "ratio", *PEERS, "jaxnear in float32"]
     return Table("Many columns", note, header, list(rows()))

@@ -173,5 +173,5 @@ def layers(options: Options) -> Table:
         "doubly stochastic ones are projections of Gaussian matrices. The gradient is in A. Every answer is "
         f"checked for its residual and its set, and the first {checked} for X and the gradient. {LEGEND}"
     )
-    header = ["set", "work", "ours", "ratio", *PEERS]
+    header = ["set", "work", "jaxnear", "ratio", *PEERS]
     return Table("Layers", note, header, [row for name in names for row in rows(name)])

@@ -50,9 +50,7 @@ def paper_speed(options: Options) -> Table:
         "The square family, since without noise the unconstrained solution is already the answer. "
         f"The table is for n = {sizes[-1]}. Hollow markers did not converge in 10,000 steps."
     )
-    return Table(
-        "The paper's experiment on speed", note, ["set", "CVXPY", *_LABELS], rows, "speed.png"
-    )
+    return Table("The paper's experiment on speed", note, ["set", "CVXPY", *_LABELS], rows, "speed.png")
 
 
 def _median_solve(name: str, n: int, method: str, options: Options) -> tuple[float, bool]:

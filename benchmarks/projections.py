@@ -110,5 +110,5 @@ def projections(options: Options) -> Table:
         "Gaussian matrices and one seed. The peer is a jitted formula of two or three lines on the routine "
         f"named, which checks nothing and reports no status. {LEGEND}"
     )
-    header = ["work", "dtype", "ours", "ratio", "peer"]
+    header = ["work", "dtype", "jaxnear", "ratio", "peer"]
     return Table("Plain projections and a tiny problem", note, header, [*rows, _tiny()])

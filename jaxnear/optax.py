@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.tree_util import DictKey, GetAttrKey, KeyPath, SequenceKey, keystr
+from jax.tree_util import DictKey, GetAttrKey, SequenceKey, keystr
 
 from jaxnear._api import solve
 from jaxnear._jax.flax import is_box
@@ -46,7 +46,7 @@ def project(
         constraints: a prefix of the parameters' tree, with a constraint or `None` for each subtree.
             A dict matches any node by its keys, attribute names or indices, and so also a `FrozenDict`
             or an `nnx.State`. Keys left out are unconstrained. Leading axes of a leaf are a batch of
-            matrices.
+            matrices. A vector must be named itself, and not through a subtree.
         tol: as in `jaxnear.solve`.
         max_steps: as in `jaxnear.solve`.
 
@@ -65,17 +65,11 @@ def project(
         if isinstance(params, _placeholder_type()):
             return ProjectState(0)  # a leaf, to say that nothing below it is a copy of the parameters
 
-        def first(path: KeyPath, leaf: Any, constraint: Constraint | None) -> Solution | None:
-            if constraint is not None and jnp.ndim(leaf) < 2:
-                raise ValueError(
-                    f"params{keystr(path)} has shape {jnp.shape(leaf)}, and {constraint} needs "
-                    "a matrix. Name only the matrices in `constraints`."
-                )
+        def first(constraint: Constraint | None, leaf: Any) -> Solution | None:
             return None if constraint is None else solve(leaf, constraint, tol=tol, max_steps=max_steps)
 
-        leaves, structure = jax.tree.flatten_with_path(params, is_leaf=_is_none)
-        pairs = zip(leaves, _spread(constraints, params), strict=True)
-        solutions = [first(path, leaf, constraint) for (path, leaf), constraint in pairs]
+        leaves, structure = jax.tree.flatten(params, is_leaf=_is_none)
+        solutions = list(map(first, _spread(constraints, params), leaves))
         return ProjectState(_without_metadata(jax.tree.unflatten(structure, solutions)))
 
     def advance(
@@ -167,7 +161,13 @@ def _spread(constraints: Any, params: Any, where: str = "") -> Iterator[Constrai
     """Yield the constraint of each leaf of `params`, where a `None` counts as a leaf and has none."""
     constraints, params = _unboxed(constraints), _unboxed(params)
     if _is_end(constraints) or params is None or isinstance(params, optax.MaskedNode):
-        for leaf in jax.tree.leaves(params, is_leaf=_is_none):
+        for path, leaf in jax.tree.leaves_with_path(params, is_leaf=_is_none):
+            # A vector must be named, or a constraint that is meant for a layer would catch its bias.
+            if constraints is not None and leaf is not None and jnp.ndim(leaf) < (2 if path else 1):
+                raise ValueError(
+                    f"params{where}{keystr(path)} has shape {jnp.shape(leaf)}, and {constraints} needs a "
+                    "matrix, or a vector that `constraints` names. Name the leaves that it is meant for."
+                )
             yield None if leaf is None else constraints
         return
     if jax.tree_util.all_leaves([params]):

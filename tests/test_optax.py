@@ -117,6 +117,12 @@ def test_the_wrappers_of_optax_project_and_find_the_copies_of_the_parameters(wra
     assert optax.tree_utils.tree_get(labels, "solutions") == "other"
 
 
+def test_a_vector_that_is_named_is_projected():
+    projection, params = jaxnear.optax.project({"shares": jn.Stochastic()}), {"shares": jnp.zeros(3)}
+    updates, _ = projection.update({"shares": jnp.array([1, 0.5, -1])}, projection.init(params), params)
+    np.testing.assert_allclose(updates["shares"], [0.75, 0.25, 0])
+
+
 def test_mistakes_are_named():
     params = {"w": jnp.eye(2)}
     with pytest.raises(TypeError, match=r"jn.PSD\(\)"):

@@ -74,8 +74,8 @@ class Eigenvalue(_Nonconvex):
 class Orthogonal(_Nonconvex):
     """Matrices with Xᴴ X = I, or X Xᴴ = I if X is wide.
 
-    A closed form needs ‖B X C‖ to be the same for every member: B or C is `None` for a square X,
-    B is `None` for a tall one, and C is `None` for a wide one.
+    B or C must be `None` for a square X, B for a tall one, and C for a wide one. Other cases raise
+    `ValueError`, since the closed form needs ‖B X C‖ to be the same for every member.
 
     >>> print(jn.nearest([[0.0, 3.0], [-2.0, 0.0]], jn.Orthogonal()) + 0)
     [[ 0.  1.]
