@@ -84,9 +84,9 @@ def paper_accuracy(options: Options) -> Table:
     panels[0].legend()
     figure.savefig(options.output / "accuracy.png", dpi=80)
     note = (
-        f"The exact family at n = {n}: relative error in X after 5,000 steps, beside the least that any of CVXPY's "
-        "solvers reaches with its tolerances at 1e-16 and at most 5,000 iterations. A row is a seed, and the "
-        "plots show each set's first."
+        f"The exact family at n = {n}: relative error in X after 5,000 steps, beside the least that any of "
+        "CVXPY's solvers reaches with its tolerances at 1e-16 and at most 5,000 iterations. A row is a seed, "
+        "and the plots show each set's first."
     )
     header = ["set", "κ(B) κ(C)", "CVXPY", *_LABELS]
     return Table("The paper's experiment on accuracy", note, header, rows, "accuracy.png")

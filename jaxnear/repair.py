@@ -26,9 +26,10 @@ __all__ = ["correlation", "covariance", "transitions"]
 # The weight, beside a typical one, that draws a missing entry towards 0 in a first solve. At a tenth of it,
 # the entries that are chosen hardly differ, and the solve takes four times the steps.
 _PULL = 0.01
+_FLOOR = 1e-8  # about √ε: far above what Cholesky needs, and far below the digits of any data
 
 
-def correlation(A: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalue: float = 1e-8) -> Any:
+def correlation(A: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalue: float = _FLOOR) -> Any:
     """Return the correlation matrix that is nearest to the known entries of A.
 
     Missing entries are chosen as near to 0 as the best fit to the known ones allows.
@@ -38,7 +39,8 @@ def correlation(A: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalu
         weights: a matrix, which multiplies each entry's error before it is squared. Or a vector w with a
             weight for each variable, which stands for the matrix √(wᵢ wⱼ), as in MATLAB's `nearcorr`.
         fixed: a mask of the entries to keep exactly.
-        min_eigenvalue: a floor for the eigenvalues. If it is positive, Cholesky's factorisation succeeds.
+        min_eigenvalue: a floor for the eigenvalues, 1e-8 by default. If it is positive, Cholesky's
+            factorisation succeeds.
 
     >>> print(jn.repair.correlation([[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]]).round(3))
     [[ 1.   0.5  0.5]
@@ -49,7 +51,7 @@ def correlation(A: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalu
     return table.like(_correlations(_read(table, weights, fixed), min_eigenvalue))
 
 
-def covariance(S: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalue: float = 1e-8) -> Any:
+def covariance(S: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalue: float = _FLOOR) -> Any:
     """Return the covariance matrix with the variances of S whose correlations are nearest to those of S.
 
     The units of the variables therefore do not matter. A variable without variance keeps a row of zeros, so
@@ -59,7 +61,7 @@ def covariance(S: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalue
         S: a square table, such as `frame.cov()`. Every variance must be known.
         weights: as in `correlation`, for the errors of the correlations.
         fixed: a mask of the entries to keep exactly.
-        min_eigenvalue: a floor for the eigenvalues of the correlations.
+        min_eigenvalue: a floor for the eigenvalues of the correlations, 1e-8 by default.
 
     >>> print(jn.repair.covariance([[4.0, 30.0], [30.0, 100.0]]).round(3))
     [[  4.  20.]

@@ -39,10 +39,8 @@ def on_each_device(function: Callable[..., Any], rank: int) -> Callable[..., Any
 
     def spread(*arrays: Array) -> Any:
         shardings = [jax.typeof(x).sharding for x in arrays]
-        mesh, batch = (
-            max((s.mesh for s in shardings), key=lambda mesh: mesh.size),
-            [*shardings[0].spec[:rank]],
-        )
+        mesh = max((sharding.mesh for sharding in shardings), key=lambda mesh: mesh.size)
+        batch = list(shardings[0].spec[:rank])
         devices = math.prod(mesh.shape[name] for name in mesh.auto_axes)
         free = [k for k in range(rank) if batch[k] is None and arrays[0].shape[k] % devices == 0]
         if mesh.auto_axes and free:
