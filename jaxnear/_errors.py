@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxnear._jax.mesh import gathered
 from jaxnear._jax.pickling import PubliclyPickled
 from jaxnear._pipeline.read import ENABLE_X64, Arguments
 from jaxnear._pipeline.scale import DEFAULT_MAX_STEPS
@@ -31,6 +32,7 @@ class SolveError(RuntimeError, metaclass=PubliclyPickled):
 
 def explain(solution: Solution, arguments: Arguments) -> str:
     """Give the cause of the gravest failure, and its remedy."""
+    solution, arguments = gathered((solution, arguments))
     status = Status(int(jnp.max(solution.status)))
     failed = solution.status == status.value
     first = tuple(int(i) for i in jnp.unravel_index(jnp.argmax(failed.ravel()), failed.shape))

@@ -229,3 +229,10 @@ def test_placed_arrays_need_no_mesh_to_be_set(names, kind):
     assert X.sharding.is_equivalent_to(sharding, X.ndim)
     for X_k, A_k, B_k, C_k in zip(np.asarray(X), A, B, C, strict=True):
         assert objective(X_k, A_k, B=B_k, C=C_k) == pytest.approx(optimum(constraint, A_k, B=B_k, C=C_k))
+
+
+def test_a_failure_in_a_sharded_batch_is_explained():
+    sharding = NamedSharding(jax.make_mesh((4,), ("batch",), axis_types=(AxisType.Explicit,)), P("batch"))
+    A = jax.device_put(np.stack([np.eye(3)] * 3 + [9 * Draw(0)(3, 3)]), sharding)
+    with pytest.raises(jn.SolveError, match=r"first at index \(3,\).*Raise `max_steps`"):
+        jn.nearest(A, jn.Correlation(), max_steps=1)

@@ -33,6 +33,17 @@ def sharded_alike(tree: Tree) -> Tree:
     return jax.tree.map(shard, tree)
 
 
+def gathered(tree: Tree) -> Tree:
+    """Bring concrete leaves that lie on a mesh to the host, where they can be indexed, from every process."""
+
+    def gather(leaf: Any) -> Any:
+        if not isinstance(sharding := getattr(leaf, "sharding", None), jax.sharding.NamedSharding):
+            return leaf
+        return jax.device_get(jax.device_put(leaf, sharding.update(spec=jax.sharding.PartitionSpec())))
+
+    return jax.tree.map(gather, tree)
+
+
 def covary(tree: Tree, *others: Any) -> Tree:
     """Inside `shard_map`, make every leaf vary over each axis that a leaf of any argument varies over."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

@@ -6,6 +6,7 @@ import json
 from typing import Any, Self, dataclass_transform
 
 import jax
+import jax.export
 
 from jaxnear._jax.pickling import PubliclyPickled
 
