@@ -153,7 +153,7 @@ def _solve_matrices(arguments: Arguments, method: str, listener: Listener | None
         batched = given.A, given.B, given.C, given.weights, given.init
         return over_batch(functools.partial(one, shared=given), batched, batch)
 
-    return map_on_mesh(every_instance, arguments, len(batch))
+    return map_on_mesh(every_instance, arguments, arguments.data(), len(batch))
 
 
 _compiled = jax.jit(_solve_batch, static_argnums=(1, 2, 3, 4))

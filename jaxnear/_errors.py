@@ -57,7 +57,11 @@ def _invalid(arguments: Arguments) -> str:
     if "weights" in data:
         data["A"] = jnp.where(data["weights"] == 0, 0, data["A"])
     if bad := [name for name, M in data.items() if not jnp.all(jnp.isfinite(M))]:
-        cause = f"NaN or Inf in {' and '.join(bad)}. Remove it, or give missing entries of A zero `weights`."
+        cause = f"NaN or Inf in {' and '.join(bad)}. "
+        if bad == ["A"]:
+            cause += "Remove it, or give missing entries of A zero `weights`."
+        else:
+            cause += "Replace it with a number: only A may hold NaN, and only under a zero weight."
         if not jax.config.read("jax_enable_x64") and any(
             jnp.any(jnp.isinf(jnp.asarray(data[name]))) for name in bad
         ):

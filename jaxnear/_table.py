@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxnear._jax.arrays import as_array
-from jaxnear._jax.frames import Labels, labels
+from jaxnear._jax.frames import Labels, counts_from_zero, labels
 
 _MOST_NAMED = 5  # labels in one message
 TRACED = "jaxnear.repair runs outside `jit`, `vmap` and `grad`. Under them, use `jaxnear.nearest`."
@@ -51,6 +51,11 @@ class Table:
             places = [tuple(names[k][i] for k, i in enumerate(place)) for place in np.argwhere(where)]
             raise ValueError(f"{fault} at {_listed([p if len(p) == 2 else p[0] for p in places])}. {remedy}")
 
+    def rows(self, marked: np.ndarray) -> str:
+        """Name the first few of the marked rows."""
+        names = list(self.axes[0] if self.axes else range(len(marked)))
+        return _listed([names[i] for i in np.flatnonzero(marked)])
+
     def like(self, values: np.ndarray) -> Any:
         """Return new values in the order, and with the labels, that were given."""
         values = values[:, np.argsort(self.order)]
@@ -72,8 +77,7 @@ def _numbers(name: str, value: Any) -> np.ndarray:
 
 def _is_half_labelled(rows: Any, columns: Any) -> bool:
     """Return whether one axis only counts 0, 1, ..., as from a file with a header and no index."""
-    counts = [list(axis) == list(range(len(axis))) for axis in (rows, columns)]
-    return any(counts) and set(rows).isdisjoint(columns)
+    return (counts_from_zero(rows) or counts_from_zero(columns)) and set(rows).isdisjoint(columns)
 
 
 def _positions(title: str, wanted: Any, other_title: str, found: Any) -> np.ndarray:

@@ -6,6 +6,7 @@ aligned by label. Bad input raises `ValueError` or `TypeError`, and `SolveError`
 answer, or none that could be verified.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,8 @@ __all__ = ["correlation", "covariance", "transitions"]
 # the entries that are chosen hardly differ, and the solve takes four times the steps.
 _PULL = 0.01
 _FLOOR = 1e-8  # about √ε: far above what Cholesky needs, and far below the digits of any data
+_FAR = 2  # times 1. A table with entries beyond it, or a diagonal that far from 1, is on some other scale
+_EXACT = 1e-15  # a sum of probabilities that misses 1 by more is worth naming
 
 
 def correlation(A: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalue: float = _FLOOR) -> Any:
@@ -35,7 +38,8 @@ def correlation(A: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalu
     Missing entries are chosen as near to 0 as the best fit to the known ones allows.
 
     Args:
-        A: a square table, such as `frame.corr()`. One triangle is enough, and the diagonal is ignored.
+        A: a square table, such as `frame.corr()`. One triangle is enough, if the other is all NaN
+            or 0. The diagonal becomes 1.
         weights: a matrix, which multiplies each entry's error before it is squared. Or a vector w with a
             weight for each variable, which stands for the matrix √(wᵢ wⱼ), as in MATLAB's `nearcorr`.
         fixed: a mask of the entries to keep exactly.
@@ -48,7 +52,15 @@ def correlation(A: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalu
      [ 0.5 -0.5  1. ]]
     """
     table = Table("A", A, square=True)
-    return table.like(_correlations(_read(table, weights, fixed), min_eigenvalue))
+    fit = _read(table, weights, fixed)
+    diagonal = np.diag(fit.values)
+    if np.any(abs(fit.values) > _FAR) or np.any((diagonal != 0) & (_FAR * diagonal < 1)):
+        warnings.warn(
+            "A is not on the scale of correlations, so the nearest correlation matrix will say little about "
+            "it. Divide percentages by 100, and give a covariance to `repair.covariance`.",
+            stacklevel=2,
+        )
+    return table.like(_correlations(fit, min_eigenvalue))
 
 
 def covariance(S: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalue: float = _FLOOR) -> Any:
@@ -103,8 +115,21 @@ def transitions(P: Any, *, weights: Any = None, fixed: Any = None) -> Any:
      [0.5  0.25 0.25]]
     """
     table = Table("P", P, square=False)
-    conflict = "the fixed entries of a row are negative, or keep it from summing to 1. Fix fewer entries."
-    return table.like(_nearest(_read(table, weights, fixed), Stochastic(), conflict))
+    fit = _read(table, weights, fixed)
+    if np.any(fit.values > _FAR):
+        warnings.warn(
+            "P is not on the scale of probabilities, so its repair will keep only the largest entries. "
+            "Divide counts or percentages by the total of their row.",
+            stacklevel=2,
+        )
+    kept = fit.values * fit.fixed
+    excess = kept.sum(axis=1) - 1
+    impossible = np.any(kept < 0, axis=1) | (np.where(fit.fixed.all(axis=1), abs(excess), excess) > _EXACT)
+    conflict = (
+        f"the fixed entries of row {table.rows(impossible)} are negative, or keep it from summing to 1, "
+        "if only by their rounding. Leave one more entry of the row free."
+    )
+    return table.like(_nearest(fit, Stochastic(), conflict))
 
 
 class _Fit(NamedTuple):
@@ -118,6 +143,8 @@ class _Fit(NamedTuple):
 def _read(table: Table, weights: Any, fixed: Any) -> _Fit:
     values, shape = table.values, table.values.shape
     H = np.ones(shape) if weights is None else table.aligned("weights", weights)
+    if table.square:
+        values, H = _from_one_triangle(values), _from_one_triangle(H)
     unusable = ~(np.isfinite(H) & (H >= 0))
     fault, remedy = "The weight is negative, missing or infinite", "Give 0 to leave an entry out."
     table.refuse(unusable if H.ndim == 1 else unusable & ~np.isnan(values), fault, remedy)
@@ -127,23 +154,40 @@ def _read(table: Table, weights: Any, fixed: Any) -> _Fit:
     if mask.ndim == 1:
         raise ValueError("fixed must mark entries. For those among some variables, pass `np.outer(v, v)`.")
     table.refuse(
-        (mask != 0) & (mask != 1), "fixed is neither True nor False", "It is a mask, and holds no values."
+        (mask != 0) & (mask != 1) & ~(np.isnan(mask) & np.isnan(table.values)),  # `pd.NA > 0` is `pd.NA`
+        "fixed is neither True nor False",
+        "Pass a mask, not values, and fill its gaps with `.fillna(False)`.",
     )
     if table.square:
-        values, H = (np.where(np.isnan(table.values), M.T, M) for M in (values, H))
+        values, H = [np.where(np.isnan(values), M.T, M) for M in (values, H)]
         np.fill_diagonal(mask, 0)
     missing = np.isnan(values)
     table.refuse((mask == 1) & missing, "A fixed entry is missing", "Supply it, or take it out of `fixed`.")
     return _Fit(np.where(missing, 0, values), np.where(missing, 0, H), mask == 1)
 
 
+def _from_one_triangle(M: np.ndarray) -> np.ndarray:
+    """Mirror a matrix that has only zeros or gaps on one side of its diagonal."""
+    if M.ndim == 1:
+        return M
+    upper, given = ~np.tri(len(M), dtype=bool), np.nan_to_num(M) != 0
+    for blank in (upper, upper.T):
+        if not given[blank].any() and given[blank.T].any():
+            return np.where(blank, M.T, M)
+    return M
+
+
 def _correlations(fit: _Fit, floor: float) -> np.ndarray:
     # The diagonal's weight changes no answer. Without one, it would count as missing.
     diagonal = np.eye(len(fit.values), dtype=bool)
     weights = np.where(diagonal & (fit.weights == 0), _typical(fit.weights), fit.weights)
-    conflict = f"no correlation matrix has eigenvalues of at least {floor}"
-    conflict += " and the fixed entries. Fix fewer, or lower" if fit.fixed.any() else ". Lower"
-    conflict += " `min_eigenvalue`."
+    conflict = f"no correlation matrix has eigenvalues of at least {floor}. Lower `min_eigenvalue`."
+    if fit.fixed.any() and floor <= 1:
+        conflict = (
+            f"no correlation matrix with the fixed entries has eigenvalues of at least {floor}. Fix fewer "
+            "entries. If they are valid but singular, as for a variable that is a sum of others, it is "
+            "enough to set `min_eigenvalue` a little below 0, by more than their rounding."
+        )
     return _nearest(_Fit(np.where(diagonal, 1, fit.values), weights, fit.fixed), Correlation(floor), conflict)
 
 

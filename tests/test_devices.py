@@ -236,3 +236,11 @@ def test_a_failure_in_a_sharded_batch_is_explained():
     A = jax.device_put(np.stack([np.eye(3)] * 3 + [9 * Draw(0)(3, 3)]), sharding)
     with pytest.raises(jn.SolveError, match=r"first at index \(3,\).*Raise `max_steps`"):
         jn.nearest(A, jn.Correlation(), max_steps=1)
+
+
+@pytest.mark.slow
+def test_the_columns_of_one_problem_may_be_sharded():
+    A, constraint, sides = problem("Nonnegative", sides="B", q=8)
+    mesh = jax.make_mesh((4,), ("columns",), axis_types=(AxisType.Explicit,))
+    X = jn.nearest(jax.device_put(A, NamedSharding(mesh, P(None, "columns"))), constraint, **sides)
+    assert objective(X, A, **sides) == pytest.approx(optimum(constraint, A, **sides))

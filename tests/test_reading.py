@@ -114,6 +114,10 @@ def test_nullable_frames_and_boxed_numbers_are_numbers():
         ({"C": FRAME[list("yxz")]}, "the columns of A and the columns of C"),
         ({"A": FRAME["x"], "B": FRAME.iloc[::-1]}, "the index of A and the rows of B"),
         ({"A": FRAME["x"], "weights": FRAME["y"].iloc[::-1]}, "the index of A and the index of weights"),
+        (
+            {"A": FRAME.set_axis(list("cba"), axis=1), "constraint": jn.PSD()},
+            "rows of A and the columns of A",
+        ),
         ({"B": FRAME, "init": FRAME.T.iloc[::-1]}, "the columns of B and the rows of init"),
         ({"constraint": jn.PSD() & jn.Box(FRAME.iloc[::-1])}, "the rows of A and the rows of Box's lower"),
     ],
@@ -121,6 +125,15 @@ def test_nullable_frames_and_boxed_numbers_are_numbers():
 def test_labels_in_another_order_are_refused(arguments, words):
     with pytest.raises(ValueError, match=f"{words} have the same labels in different orders"):
         jn.solve(**{"A": FRAME, "constraint": jn.Nonnegative(), **arguments})
+
+
+def test_a_series_that_would_lie_along_the_wrong_axis_is_refused():
+    B = FRAME.set_axis(list("uvw"), axis=1)
+    with pytest.raises(ValueError, match="Box's upper is a series with the labels of the columns of B"):
+        jn.solve(FRAME, jn.Box(0, B.iloc[2]), B=B)
+    with pytest.raises(ValueError, match=r"weights is a series with the labels of the rows of A.*to_frame"):
+        jn.solve(FRAME, jn.Nonnegative(), weights=FRAME["z"].abs())
+    np.testing.assert_array_equal(jn.nearest(FRAME, jn.Box(FRAME["y"].to_frame()))[:, 0], FRAME["y"])
 
 
 def test_unrelated_labels_are_paired_by_position():

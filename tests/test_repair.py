@@ -44,6 +44,8 @@ def test_one_triangle_and_any_order_of_columns_mean_the_same():
     pd.testing.assert_frame_equal(jn.repair.correlation(INVALID.where(lower).astype("Float64")), wanted)
     pd.testing.assert_frame_equal(jn.repair.correlation(INVALID[list("bcda")]), wanted[list("bcda")])
     np.testing.assert_array_equal(jn.repair.correlation(np.ma.masked_array(INVALID, ~lower)), wanted)
+    for padded in (np.tril(INVALID), np.triu(INVALID, 1)):
+        np.testing.assert_array_equal(jn.repair.correlation(padded), wanted)
     unindexed = jn.repair.correlation(INVALID.reset_index(drop=True))
     pd.testing.assert_frame_equal(unindexed, wanted.reset_index(drop=True))
 
@@ -53,7 +55,7 @@ def test_weights_and_fixed_entries_are_aligned_by_label():
     fixed.loc["a", "c"] = fixed.loc["c", "a"] = fixed.loc["b", "a"] = False
     H = pd.DataFrame(np.sqrt(np.outer(w, w)), NAMES, NAMES)
     wanted, _ = reference(INVALID, H.to_numpy(), fixed.to_numpy())
-    for weights in (w.iloc[::-1], w.to_numpy(), H.loc[list("bcda"), list("dcab")]):
+    for weights in (w.iloc[::-1], w.to_numpy(), H.loc[list("bcda"), list("dcab")], np.triu(H)):
         X = jn.repair.correlation(INVALID, weights=weights, fixed=fixed.iloc[::-1])
         np.testing.assert_allclose(X, wanted, atol=1e-4)
         assert X.loc["a", "b"] == X.loc["b", "a"] == 0.9
@@ -94,6 +96,8 @@ def test_fixed_covariances_are_kept_to_the_last_bit():
 
 def test_the_gaps_of_a_row_share_what_is_left():
     P = pd.DataFrame([[0.2, None, None, 0], [0.9, 0.3, None, 0], [None, None, None, 0]], list("xyz"), NAMES)
+    with pytest.raises(jn.SolveError, match="row 'y' are negative, or keep it"):
+        jn.repair.transitions(P, weights=[3, 1, 1, 1], fixed=P.astype("Float64") >= 0)
     X = jn.repair.transitions(P, weights=pd.Series([1, 1, 1, 3], list("dcba")), fixed=P == 0)
     wanted = [[0.2, 0.4, 0.4, 0], [0.85, 0.15, 0, 0], [1 / 3, 1 / 3, 1 / 3, 0]]
     pd.testing.assert_frame_equal(X, pd.DataFrame(wanted, P.index, NAMES, float), atol=1e-4)
@@ -106,6 +110,7 @@ def test_the_gaps_of_a_row_share_what_is_left():
         ({"A": INVALID.iloc[:3]}, ValueError, "square matrix"),
         ({"A": INVALID.rename(columns={"d": "e"})}, ValueError, "'d' only in the rows of A; 'e' only in"),
         ({"A": INVALID.replace(0.3, np.inf)}, ValueError, r"infinite at \('b', 'd'\), \('d', 'b'\)"),
+        ({"A": INVALID.reset_index()}, TypeError, r"A.set_index\('index'\)"),
         ({"A": INVALID * 1j}, TypeError, "real"),
         ({"weights": pd.Series(1.0, list("abc"))}, ValueError, "'d' only in the columns of A"),
         ({"weights": pd.Series(1.0, list("abcdd"))}, ValueError, "'d' more than once"),
@@ -120,6 +125,15 @@ def test_the_gaps_of_a_row_share_what_is_left():
 def test_a_fault_is_named(arguments, error, words):
     with pytest.raises(error, match=words):
         jn.repair.correlation(**{"A": INVALID, **arguments})
+
+
+@pytest.mark.parametrize(
+    ("name", "scale"), [("correlation", 100), ("correlation", 1e-4), ("transitions", 100)]
+)
+def test_a_table_on_another_scale_draws_a_warning(name, scale):
+    with pytest.warns(UserWarning, match="not on the scale") as caught:
+        getattr(jn.repair, name)(scale * INVALID.abs())
+    assert caught[0].filename == __file__
 
 
 def test_an_unknown_variance_is_not_invented():

@@ -53,17 +53,20 @@ def on_each_device(function: Callable[..., Any], rank: int) -> Callable[..., Any
     return spread
 
 
-def map_on_mesh(function: Callable[[Any], Any], argument: Any, rank: int) -> Any:
-    """Call a function that maps over `rank` leading axes of its argument's leaves.
+def map_on_mesh(function: Callable[[Any], Any], argument: Any, matrices: Any, rank: int) -> Any:
+    """Call a function that maps over `rank` leading axes of the `matrices` in its argument.
 
-    Before JAX 0.10, `vmap` does not carry explicit sharding to the values that it broadcasts. There the
+    Before JAX 0.10, `vmap` does not carry explicit sharding to the values that it broadcasts. And in every
+    release, most linear algebra refuses a matrix whose own axes are explicitly sharded. In those cases the
     mesh's axes are made automatic for the call, and the results get the sharding of the batch.
     """
-    types = [jax.typeof(x) for x in jax.tree.leaves(argument)]
+    types = [jax.typeof(x) for x in jax.tree.leaves(matrices)]
     sharded = [t.sharding for t in types if t.ndim == rank + 2 and any(t.sharding.spec[:rank])]
-    if _VMAP_KEEPS_SHARDING or not sharded:
+    split = [t.sharding for t in types if any(t.sharding.spec[-2:])]
+    if not split and (_VMAP_KEEPS_SHARDING or not sharded):
         return function(argument)
-    sharding = sharded[0].update(spec=jax.sharding.PartitionSpec(*sharded[0].spec[:rank]))
+    batch = sharded[0].spec[:rank] if sharded else ()
+    sharding = (sharded + split)[0].update(spec=jax.sharding.PartitionSpec(*batch))
     return jax.sharding.auto_axes(function, out_sharding=sharding)(argument)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnear._jax.frames import missing_value, without_labels
+from jaxnear._jax.frames import missing_value, text_columns, without_labels
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -34,6 +34,11 @@ def as_array(name: str, value: Any) -> Any:
     if _has_long_integers(array):
         return array.astype(np.float64)
     if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
+        if text := text_columns(value):
+            raise TypeError(
+                f"{name} must hold numbers, but its column {text[0]!r} holds text. If those are the labels "
+                f"of the rows, write `{name}.set_index({text[0]!r})`. Otherwise convert or drop the column."
+            )
         raise TypeError(
             f"{name} must hold numbers, but is a {type(value).__name__} of dtype {array.dtype}. "
             f"Convert it with `np.asarray({name}, dtype=float)`."

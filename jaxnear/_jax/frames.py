@@ -34,9 +34,17 @@ def without_labels(value: Any) -> np.ndarray:
     return value.to_numpy(dtype if dtype.kind in "fc" else float, na_value=np.nan)
 
 
-def is_reordered(first: Any, second: Any) -> bool:
-    """Return whether two indexes hold the same labels in different orders."""
-    if len(first) != len(second) or first.equals(second):
-        return False
-    first, second = list(first), list(second)  # equal labels may be held in indexes of different types
-    return first != second and collections.Counter(first) == collections.Counter(second)
+def has_same_labels(first: Any, second: Any) -> bool:
+    """Return whether two indexes hold the same labels, in any order."""
+    return len(first) == len(second) and collections.Counter(first) == collections.Counter(second)
+
+
+def counts_from_zero(index: Any) -> bool:
+    """Return whether an index is pandas' default, which says nothing of what its entries are."""
+    return list(index) == list(range(len(index)))
+
+
+def text_columns(value: Any) -> list[Any]:
+    """Return the labels of a frame's columns that hold strings, or nothing for any other value."""
+    columns = value.items() if len(labels(value)) == 2 else []
+    return [label for label, column in columns if any(isinstance(x, str) for x in column)]

@@ -16,7 +16,9 @@ def as_columns(arguments: Arguments) -> Arguments:
     """Return the same problem in matrices. Shapes are checked here, so that a message shows the user's."""
     A, B, _, weights, init, constraint, *_ = arguments
     (m,) = A.shape
-    if B is not None and (B.ndim < 2 or B.shape[-2] != m):
+    if B is not None and B.ndim < 2:
+        raise ValueError(f"B has shape {B.shape}, but needs two axes. For one column, write `B[:, None]`.")
+    if B is not None and B.shape[-2] != m:
         raise ValueError(f"B has shape {B.shape} and A has shape {A.shape}, so B needs shape (..., {m}, p).")
     p = m if B is None else B.shape[-1]
     # A column of weights would broadcast to a batch of m problems, which nobody means.

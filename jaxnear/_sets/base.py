@@ -37,6 +37,11 @@ class Constraint(Block):
     _precedence: ClassVar[float] = math.inf  # of sets that are not fused, the highest holds exactly
     _labels: ClassVar[Mapping[str, Labels]] = {}  # of entrywise parameters given as frames. Not in the pytree
 
+    @property
+    def _pairs_axes(self) -> bool:
+        """Whether row i and column i of X stand for the same thing, so that their labels must agree."""
+        return self._square
+
     # What a set defines. Only `_projector` is required, or else `_pieces`.
 
     def _projector(self, coordinates: Any) -> Map:
@@ -63,6 +68,8 @@ class Constraint(Block):
 
     def _for_column(self, length: int) -> "Constraint":
         """Return this set of vectors as a set of matrices with one column."""
+        if self._square and length != 1:
+            raise ValueError(f"{type(self).__name__} needs a square X, but A is a vector, and so X is one.")
         columns = {}
         for name, value, kind in self._parameters():
             if kind["entrywise"] and value is not None and jnp.ndim(value):

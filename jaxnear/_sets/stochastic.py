@@ -192,6 +192,7 @@ class DoublyStochastic(Constraint):
 
     _square = True
     _ordered = True
+    _pairs_axes = False
 
     def _pieces(self, like: Array) -> tuple[Constraint, ...]:
         return Simplices.unit(0, like), Simplices.unit(1, like), orthant(like)

@@ -19,7 +19,7 @@ from jaxnear._methods.active_set.task import Search, State, Task, Vertex
 _MOST_ROUNDS = 4  # one finds the face, and each of the others gains a factor of ε κ² on it
 _MOST_PIVOTS = 4  # in a round, for each unknown. More than that is cycling in rounding error
 
-Inspected = tuple[State, Array, Array]  # with the reduced gradient and its rounding error
+Inspected = tuple[State, Array, Array]  # with the reduced gradient, and the slope that frees an entry
 Sweeps = tuple[Tableau, Pivot, Array, Array]  # with how many more idle pivots end the round, and the count
 
 
@@ -83,15 +83,16 @@ class _Sweeping(Search):
         # An entry that the others can imitate may have had a pivot that was rounding error.
         is_regular = self.matrix(state.inverse[1]) > -1 / (LEAST_PIVOT * self.eps)
         done = settled & self.all((claim == 0) & is_regular)
-        return state._replace(done=done), self.reduce(gradient, state.free), self.noise(state, gradient)
+        least_slope = self.worth_trying * self.noise(state, gradient)
+        return state._replace(done=done), self.reduce(gradient, state.free), least_slope
 
-    def round(self, state: State, gradient: Array, noise: Array) -> State:
+    def round(self, state: State, gradient: Array, least_slope: Array) -> State:
         y, (entries, pivots) = state.y, state.inverse
         below, above, gradient = (
             jnp.where(state.done, 0, M) for M in (self.lower - y, self.upper - y, gradient)
         )
         *room, gradient, free = (
-            vectorisable(self.rows(M)) for M in (below, above, noise, gradient, state.free)
+            vectorisable(self.rows(M)) for M in (below, above, least_slope, gradient, state.free)
         )
         last = self.pivots(jax.vmap(Tableau.at)(entries, pivots, free, gradient), Room(*room))
         free, move = self.matrix(last.pivots < 0), jnp.clip(self.matrix(last.move), below, above)

@@ -17,11 +17,11 @@ LEAST_PIVOT = 16  # in ε of a diagonal entry of H: a smaller one may have no co
 
 
 class Room(NamedTuple):
-    """How far each entry may move, and the slope along it that is only rounding."""
+    """How far each entry may move, and the slope along it that frees it."""
 
     below: Array
     above: Array
-    noise: Array
+    least_slope: Array
 
 
 class Pivot(NamedTuple):
@@ -56,7 +56,7 @@ class Tableau(NamedTuple):
 
         Also return whether there is one. The part has this `shape`, and keeps its sums along the `axis`.
         """
-        (entries, pivots, pull, move), (below, above, noise) = self, room
+        (entries, pivots, pull, move), (below, above, least_slope) = self, room
         slack, moving, info = (
             jnp.where(pull > 0, above - move, move - below),
             pivots < 0,
@@ -66,7 +66,7 @@ class Tableau(NamedTuple):
             shared = jnp.sum(moving[: len(entries)].reshape(shape), axis, keepdims=True, dtype=jnp.int32) > 1
             moving &= jnp.pad(jnp.broadcast_to(shared, shape).ravel(), (0, len(pull) - len(entries)))
         blocking = moving & (jnp.abs(pull) > slack)
-        wanted = ((jnp.abs(pull) > noise) & (slack > 0)) | ((below < move) & (move < above))
+        wanted = ((jnp.abs(pull) > least_slope) & (slack > 0)) | ((below < move) & (move < above))
         wanted &= pivots > LEAST_PIVOT * epsilon(pull)
         # One search serves both cases. A key is −1 over the step that meets a bound, or 1 over f's fall.
         keys = jnp.where(blocking, -jnp.abs(pull), pivots) / jnp.where(

@@ -12,12 +12,15 @@ from jax import Array
 
 from jaxnear._compat.kernels import sums_along
 from jaxnear._jax.node import Node, static
-from jaxnear._jax.numerics import binary_floor, divide, epsilon, square
+from jaxnear._jax.numerics import ByPrecision, binary_floor, divide, epsilon, square
 from jaxnear._problem import Problem
 from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.tolerances import TYPICAL_ERROR
 
 _PIVOTS = 3  # for each unknown. More than that is cycling in rounding error, and the threshold starts to rise
+# The share of its possible rounding error above which a slope frees an entry. That error is seldom reached,
+# and in float32 it can hide an entry of 2% on an ill-conditioned face, which changes the derivative entirely.
+_WORTH_TRYING = ByPrecision(1 / 8, 1)
 # Why an entry is not a candidate: it failed to move off its bound, or the free ones can imitate it.
 STUCK, IMITATED = 1, 2
 
@@ -70,7 +73,7 @@ class Search:
         self.lower, self.upper = task.lower * self.gains, task.upper * self.gains
         self.linear_term = 0 if task.linear_term is None else task.linear_term / self.gains
         self.root = 0 if self.problem.ridge is None else jnp.sqrt(self.problem.ridge) / self.gains
-        self.eps = epsilon(task.start)
+        self.eps, self.worth_trying = epsilon(task.start), _WORTH_TRYING.of(task.start.dtype)
 
     def first(self, inverse: Any) -> State:
         y, zero = self.task.start * self.gains, jnp.zeros((), jnp.int32)
@@ -162,7 +165,8 @@ class Search:
         slope, settled = jnp.where(exact, 0, slope), settled | exact
         # An entry that starts between its bounds is part of the face, whatever its slope. Zero is no start.
         inside = (self.lower < y) & (y < self.upper) & ((y != 0) | (self.task.linear_term is not None))
-        claim = jnp.where((slope > noise) | inside, slope / stride + jnp.finfo(y.dtype).tiny, 0)
+        is_steep = slope > self.worth_trying * noise
+        claim = jnp.where(is_steep | inside, slope / stride + jnp.finfo(y.dtype).tiny, 0)
         return jnp.where(state.free | (state.barred != 0), 0, claim), settled
 
     def movable(self, free: Array) -> Array:
