@@ -35,7 +35,7 @@ _EXACT = 1e-15  # a sum of probabilities that misses 1 by more is worth naming
 def correlation(A: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalue: float = _FLOOR) -> Any:
     """Return the correlation matrix that is nearest to the known entries of A.
 
-    Missing entries are chosen as near to 0 as the best fit to the known ones allows.
+    Missing entries are chosen about as near to 0 as the best fit to the known ones allows.
 
     Args:
         A: a square table, such as `frame.corr()`. One triangle is enough, if the other is all NaN

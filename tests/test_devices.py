@@ -242,5 +242,7 @@ def test_a_failure_in_a_sharded_batch_is_explained():
 def test_the_columns_of_one_problem_may_be_sharded():
     A, constraint, sides = problem("Nonnegative", sides="B", q=8)
     mesh = jax.make_mesh((4,), ("columns",), axis_types=(AxisType.Explicit,))
-    X = jn.nearest(jax.device_put(A, NamedSharding(mesh, P(None, "columns"))), constraint, **sides)
+    placed = jax.device_put(A, NamedSharding(mesh, P(None, "columns")))
+    X, clipped = jn.nearest(placed, constraint, **sides), jn.nearest(placed, constraint)
     assert objective(X, A, **sides) == pytest.approx(optimum(constraint, A, **sides))
+    assert jax.typeof(clipped) == jax.typeof(placed) and (np.asarray(clipped) == np.maximum(A, 0)).all()

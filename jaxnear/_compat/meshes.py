@@ -58,16 +58,24 @@ def map_on_mesh(function: Callable[[Any], Any], argument: Any, matrices: Any, ra
 
     Before JAX 0.10, `vmap` does not carry explicit sharding to the values that it broadcasts. And in every
     release, most linear algebra refuses a matrix whose own axes are explicitly sharded. In those cases the
-    mesh's axes are made automatic for the call, and the results get the sharding of the batch.
+    mesh's axes are made automatic for the call, and the results get the sharding of the batch, or of the first
+    matrix if they have its shape.
     """
     types = [jax.typeof(x) for x in jax.tree.leaves(matrices)]
     sharded = [t.sharding for t in types if t.ndim == rank + 2 and any(t.sharding.spec[:rank])]
     split = [t.sharding for t in types if any(t.sharding.spec[-2:])]
     if not split and (_VMAP_KEEPS_SHARDING or not sharded):
         return function(argument)
-    batch = sharded[0].spec[:rank] if sharded else ()
+    batch, first = sharded[0].spec[:rank] if sharded else (), types[0]
     sharding = (sharded + split)[0].update(spec=jax.sharding.PartitionSpec(*batch))
-    return jax.sharding.auto_axes(function, out_sharding=sharding)(argument)
+    return jax.tree.map(
+        lambda x: (
+            jax.sharding.reshard(x, first.sharding)
+            if x.shape == first.shape and any(first.sharding.spec)
+            else x
+        ),
+        jax.sharding.auto_axes(function, out_sharding=sharding)(argument),
+    )
 
 
 def unraveller(like: Any) -> Callable[[Array], Any]:
