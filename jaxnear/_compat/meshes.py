@@ -58,8 +58,8 @@ def map_on_mesh(function: Callable[[Any], Any], argument: Any, matrices: Any, ra
 
     Before JAX 0.10, `vmap` does not carry explicit sharding to the values that it broadcasts. And in every
     release, most linear algebra refuses a matrix whose own axes are explicitly sharded. In those cases the
-    mesh's axes are made automatic for the call, and the results get the sharding of the batch, or of the first
-    matrix if they have its shape.
+    mesh's axes are made automatic for the call, and the results get the sharding of the batch, or of the
+    first matrix if they have its shape.
     """
     types = [jax.typeof(x) for x in jax.tree.leaves(matrices)]
     sharded = [t.sharding for t in types if t.ndim == rank + 2 and any(t.sharding.spec[:rank])]

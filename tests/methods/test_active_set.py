@@ -109,7 +109,8 @@ def test_an_entry_whose_slope_is_near_rounding_is_mostly_freed(float32):
     a = (B @ planted + 0.01 * np.random.default_rng(1).normal(size=(80, 200))[:, 110]).astype("f")
     # On the simplex, B x − a = (B − a 1ᵀ) x, whose least direction `nnls` finds.
     shares = nnls(np.vstack([np.float64(B) - a[:, None], np.ones(12)]), np.eye(81)[80])[0]
-    # Each order of the rows rounds differently, and in about one of ten that hides the slope.
+    # Each order of the rows rounds differently. That hides the slope in one to three of ten, depending on how
+    # the compiler sums. A threshold at the worst-case rounding would hide it in nine.
     orders = map(np.random.default_rng(0).permutation, [80] * 100)
     faces = [np.asarray(jn.nearest(a[order], jn.Stochastic(), B=B[order])) > 0 for order in orders]
-    assert np.all(faces == (shares > 0), axis=1).mean() > 0.7
+    assert np.all(faces == (shares > 0), axis=1).mean() > 0.5
