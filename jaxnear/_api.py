@@ -19,7 +19,7 @@ from jaxnear._jax.mesh import covary, on_mesh_of
 from jaxnear._jax.numerics import pinned_settings
 from jaxnear._pipeline.instance import solve_instance
 from jaxnear._pipeline.read import Arguments, doubts, dtypes, read, shapes, unreachable
-from jaxnear._pipeline.vectors import as_columns, is_vector
+from jaxnear._pipeline.vectors import as_columns
 from jaxnear._progress import Listener
 from jaxnear._sets.base import Constraint
 from jaxnear._solution import Solution
@@ -121,7 +121,7 @@ def _solve_batch(
 ) -> tuple[Solution, tuple[Array, Array] | None]:
     """Solve the batch. If `masked`, also return X with NaN where it failed, and whether none did."""
     with on_mesh_of(arguments):
-        if is_vector(arguments):
+        if arguments.is_vector:
             solution = _solve_matrices(as_columns(arguments), method, listener)
             solution = solution._replace(X=solution.X[..., 0])
         else:

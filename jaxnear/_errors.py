@@ -10,7 +10,7 @@ from jaxnear._jax.mesh import gathered
 from jaxnear._jax.pickling import PubliclyPickled
 from jaxnear._pipeline.read import ENABLE_X64, Arguments
 from jaxnear._pipeline.scale import DEFAULT_MAX_STEPS
-from jaxnear._pipeline.vectors import as_columns, is_vector
+from jaxnear._pipeline.vectors import as_columns
 from jaxnear._sets.affine import Trace
 from jaxnear._sets.general import Projection
 from jaxnear._sets.semidefinite import PSD
@@ -42,7 +42,7 @@ def explain(solution: Solution, arguments: Arguments) -> str:
     elif status == Status.INFEASIBLE:
         cause = f"the set {arguments.constraint} is empty. Relax or remove one of its conditions."
     else:
-        if is_vector(arguments):
+        if arguments.is_vector:
             arguments = as_columns(arguments)._replace(constraint=arguments.constraint)
         data: dict[str, Any] = {
             name: jnp.broadcast_to(M, failed.shape + jnp.atleast_2d(M).shape[-2:])[first]

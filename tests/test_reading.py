@@ -154,3 +154,8 @@ def test_a_failed_factorisation_is_not_blamed_on_the_input(monkeypatch):
     with pytest.raises(jn.SolveError, match="input is valid, but a factorisation failed"):
         jn.nearest(A, jn.PSD())
     jax.clear_caches()
+
+
+def test_series_lie_along_a_vector_that_is_given_as_a_list():
+    box, weights = jn.Box(0, FRAME.iloc[2]), FRAME["z"].abs()
+    assert jax.eval_shape(lambda: jn.solve([1, 2, 3], box, B=FRAME, weights=weights)).X.shape == (3,)

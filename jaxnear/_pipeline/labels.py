@@ -10,14 +10,15 @@ from jaxnear._sets.base import Constraint
 Axis = tuple[str, Any]  # how a message names it, and its index
 
 
-def require_one_order(A: Any, B: Any, C: Any, weights: Any, init: Any, constraint: Constraint) -> None:
+def require_one_order(
+    A: Any, B: Any, C: Any, weights: Any, init: Any, constraint: Constraint, is_vector: bool
+) -> None:
     given = {"A": A, "B": B, "C": C, "weights": weights, "init": init}
     named = {name: axes for name, value in given.items() if (axes := labels(value))}
     for operand in constraint._operands():
         named |= {f"{type(operand).__name__}'s {name}": axes for name, axes in operand._labels.items()}
     if not named:
         return
-    is_vector = len(getattr(A, "shape", ())) == 1
     # A is m×n and X is p×q. Each letter collects the axes that lie along it.
     p, q = "m" if B is None else "p", "n" if C is None else "q"
     letters = collections.defaultdict(lambda: p + q, A="mn", weights="mn", B="mp", C="qn")

@@ -32,6 +32,10 @@ class Arguments(NamedTuple):
     tol: Any
     max_steps: Any
 
+    @property
+    def is_vector(self) -> bool:
+        return self.A.ndim == 1 and self.C is None
+
     def data(self) -> dict[str, Any]:
         """Return those of A, B, C and weights that are given."""
         named = {"A": self.A, "B": self.B, "C": self.C, "weights": self.weights}
@@ -43,7 +47,6 @@ def read(
 ) -> Arguments:
     """Do the checks that cannot wait for tracing. This runs on every call, so it is kept short."""
     require_constraint(constraint, "constraint")
-    require_one_order(A, B, C, weights, init, constraint)
     ridge = as_parameter("ridge", ridge, real=True, scalar=True)
     require_finite("ridge", ridge, least=0)
     if tol is not None:
@@ -56,7 +59,7 @@ def read(
             raise TypeError(f"max_steps must be an integer, not {max_steps!r}.") from None
         if max_steps < 1:
             raise ValueError(f"max_steps must be at least 1, but is {max_steps}.")
-    return Arguments(
+    arguments = Arguments(
         as_array("A", A),
         None if B is None else as_array("B", B),
         None if C is None else as_array("C", C),
@@ -67,6 +70,8 @@ def read(
         tol,
         max_steps,
     )
+    require_one_order(A, B, C, weights, init, constraint, arguments.is_vector)
+    return arguments
 
 
 def dtypes(arguments: Arguments) -> tuple[jnp.dtype, jnp.dtype]:

@@ -8,10 +8,6 @@ from jaxnear._pipeline.read import Arguments
 from jaxnear._solution import Solution
 
 
-def is_vector(arguments: Arguments) -> bool:
-    return arguments.A.ndim == 1 and arguments.C is None
-
-
 def as_columns(arguments: Arguments) -> Arguments:
     """Return the same problem in matrices. Shapes are checked here, so that a message shows the user's."""
     A, B, _, weights, init, constraint, *_ = arguments
