@@ -24,7 +24,9 @@ from jaxnear._sets.entries import (
     Unconstrained,
 )
 from jaxnear._sets.general import NormBall, Projection
-from jaxnear._sets.nonconvex import Eigenvalue, Orthogonal, Rank
+from jaxnear._sets.linear import Linear
+from jaxnear._sets.nonconvex import Eigenvalue, Orthogonal, Rank, Rotation
+from jaxnear._sets.norms import L1, Huber, Nuclear, Schatten, Spectral
 from jaxnear._sets.semidefinite import PSD, Correlation
 from jaxnear._sets.stochastic import DoublyStochastic, Stochastic
 from jaxnear._solution import Solution, Status
@@ -32,6 +34,7 @@ from jaxnear._solution import Solution, Status
 __version__ = "0.3.0"
 
 __all__ = [
+    "L1",
     "PSD",
     "Box",
     "Circulant",
@@ -43,15 +46,21 @@ __all__ = [
     "FixedEntries",
     "Hankel",
     "Hermitian",
+    "Huber",
+    "Linear",
     "Nonnegative",
     "NormBall",
+    "Nuclear",
     "Orthogonal",
     "Product",
     "Projection",
     "Rank",
+    "Rotation",
+    "Schatten",
     "SkewSymmetric",
     "Solution",
     "SolveError",
+    "Spectral",
     "Status",
     "Stochastic",
     "Symmetric",

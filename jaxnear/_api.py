@@ -22,6 +22,7 @@ from jaxnear._pipeline.read import Arguments, doubts, dtypes, read, shapes, unre
 from jaxnear._pipeline.vectors import as_columns
 from jaxnear._progress import Listener
 from jaxnear._sets.base import Constraint
+from jaxnear._sets.norms import Loss, Norm
 from jaxnear._solution import Solution
 
 _CALLER = 3  # the stack level of the user's call, from `_run`
@@ -40,6 +41,8 @@ def solve(
     max_steps: int | Array | None = None,
     init: Any = None,
     callback: Callback | None = None,
+    loss: Loss | None = None,
+    penalty: Norm | None = None,
 ) -> Solution:
     """Minimise ‖weights ∘ (A − B X C)‖² + ridge·‖X‖² over X in `constraint`, and report how it went.
 
@@ -61,12 +64,14 @@ def solve(
             problem with bounds iterate, where it would otherwise be solved more quickly by pivoting.
         init: an earlier `Solution`, or a matrix, to start from.
         callback: a host function of (step, optimality), such as `progress_bar()`.
+        loss: a function such as `L1()` or `Huber(delta)`, to take the place of the squared norm of the misfit.
+        penalty: a norm of X to add to the objective, such as `0.1 * L1()`.
 
     >>> solution = jn.solve([1.0, -1.0, 2.0], jn.Nonnegative(), B=[[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
     >>> print(jnp.array_str(solution.X, precision=3), solution.converged)
     [1.5 0. ] True
     """
-    arguments = read(A, constraint, B, C, weights, ridge, tol, max_steps, init)
+    arguments = read(A, constraint, B, C, weights, ridge, tol, max_steps, init, loss, penalty)
     return _run(arguments, method, callback, masked=False)[0]
 
 
@@ -83,6 +88,8 @@ def nearest(
     max_steps: int | Array | None = None,
     init: Any = None,
     callback: Callback | None = None,
+    loss: Loss | None = None,
+    penalty: Norm | None = None,
 ) -> Array:
     """Return the X in `constraint` that minimises ‖weights ∘ (A − B X C)‖² + ridge·‖X‖².
 
@@ -94,7 +101,7 @@ def nearest(
     [[1. 1.]
      [1. 1.]]
     """
-    arguments = read(A, constraint, B, C, weights, ridge, tol, max_steps, init)
+    arguments = read(A, constraint, B, C, weights, ridge, tol, max_steps, init, loss, penalty)
     solution, (X, converged) = _run(arguments, method, callback, masked=True)
     # On CPU, NumPy reads the flag in place, which is quicker than `bool` of the array.
     if not isinstance(X, jax.core.Tracer) and not np.asarray(converged):

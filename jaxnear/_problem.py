@@ -10,11 +10,13 @@ from jaxnear._jax.numerics import divide, largest
 from jaxnear._linalg.polyhedron import Polyhedron
 from jaxnear._linalg.products import sandwich, sandwich_adjoint
 from jaxnear._sets.block import Blocks
+from jaxnear._sets.norms import Loss
 
 
 class Problem(Node):
     """Minimise f(X) = ½‖weights ∘ (A − B X C)‖² + ½·ridge·‖X‖² plus the sum of `blocks`.
 
+    A `loss` takes the place of ½‖·‖² in the first term. `gradient` and `hessian` are always those of f.
     It is one problem and not a batch. The data are finite, and scaled so that all are of order 1.
     """
 
@@ -25,6 +27,7 @@ class Problem(Node):
     ridge: Array | None
     blocks: Blocks
     entry_bound: Array  # no feasible X has a larger entry; may be infinite
+    loss: Loss | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -39,10 +42,16 @@ class Problem(Node):
     @property
     def coupled_axis(self) -> int | None:
         """Return 0 if each column of X is a problem of its own, 1 if each row is, and otherwise `None`."""
+        if self.loss is not None and not self.loss._is_entrywise:
+            return None
         for axis, mixer in enumerate((self.C, self.B)):
             if mixer is None and all(block._separates(axis) for block in self.blocks):
                 return axis
         return None
+
+    @property
+    def penalties(self) -> Blocks:
+        return tuple(block for block in self.blocks if not block._is_set)
 
     @property
     def forms(self) -> tuple[Any, ...]:

@@ -16,6 +16,15 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+def drop_unused(node: "Node", name: str) -> None:
+    """Leave a last field out of the pytree if it is `None`, which is then read from the class.
+
+    A field that is added to a public class needs this, so that the structures which users stored still match.
+    """
+    if getattr(node, name) is None:
+        del vars(node)[name]
+
+
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 class Node(metaclass=PubliclyPickled):
     """Base of frozen dataclasses whose fields are pytree children unless declared `static`.
@@ -35,15 +44,15 @@ class Node(metaclass=PubliclyPickled):
 
         def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
             values, (fixed, data) = vars(node), names()
-            return [values[name] for name in data], tuple([values[name] for name in fixed])
+            return [values[name] for name in data if name in values], tuple([values[name] for name in fixed])
 
         def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
             children, settings = flatten(node)
-            return list(zip(map(jax.tree_util.GetAttrKey, names()[1]), children, strict=True)), settings
+            return list(zip(map(jax.tree_util.GetAttrKey, names()[1]), children, strict=False)), settings
 
         def unflatten(settings: tuple[Any, ...], children: Any) -> Node:
             node, (fixed, data) = object.__new__(cls), names()
-            vars(node).update(zip(fixed + data, (*settings, *children), strict=True))
+            vars(node).update(zip(fixed + data, (*settings, *children), strict=False))
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

@@ -34,6 +34,21 @@ def _finite_svd(M: Array) -> tuple[Array, Array, Array]:
     return U, s, Vh
 
 
+def singular_values(M: Array) -> Array:
+    finite = jnp.isfinite(jnp.sum(M))
+    return jnp.where(finite, _finite_singular_values(jnp.where(finite, M, 0)), jnp.nan)
+
+
+@guarded_against_hangs
+def _finite_singular_values(M: Array) -> Array:
+    return jnp.linalg.svd(M, compute_uv=False)
+
+
+@guarded_against_hangs
+def determinant(M: Array) -> Array:
+    return jnp.linalg.det(M)
+
+
 @guarded_against_hangs
 def qr(M: Array) -> tuple[Array, Array]:
     """Return Q and R of a matrix that is not wide."""

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._compat.kernels import stored_adjoint
-from jaxnear._jax.implicit import System, implicit, with_value
+from jaxnear._jax.implicit import System, implicit, nan_unless, with_value
 from jaxnear._jax.loop import when
-from jaxnear._jax.numerics import binary_scale, divide, epsilon
+from jaxnear._jax.numerics import binary_scale, divide, epsilon, largest
 from jaxnear._linalg import lapack
 from jaxnear._linalg.products import add_diagonal, adjoint, diagonal, hermitian_part, sandwich
 from jaxnear._linalg.simplex import Slice
@@ -92,11 +92,12 @@ def truncate(G: Array, rank: int) -> Array:
     return unit * with_value(columns @ projector @ adjoint(V), value)
 
 
-def polar_factor(left: Array, right: Array | None) -> tuple[Array, Array]:
+def polar_factor(left: Array, right: Array | None, proper: bool = False) -> tuple[Array, Array]:
     """Return the matrix with orthonormal columns that is nearest G = U S Vᴴ = left·right, and V.
 
     The product squares the conditioning of point sets that are far from the origin. If that loses half the
     digits, `right` is first turned by V, so that the weak columns of G are computed on their own.
+    If `proper`, the determinant must be 1, and the least singular value takes the sign that this needs.
     """
     G = sandwich(None, left, right)
     factors = U, s, V = thin_svd(lax.stop_gradient(G))
@@ -107,7 +108,12 @@ def polar_factor(left: Array, right: Array | None) -> tuple[Array, Array]:
             return U, s, factors[2] @ W
 
         U, s, V = when(s[-1] < epsilon(s) ** 0.5 * s[0], graded, factors)
-    return implicit(_Polar(U, s, V), (U @ adjoint(V), (V * s) @ adjoint(V)), G)[0], V
+    is_unique: Array | None = None
+    if proper:
+        signs = jnp.where(jnp.arange(len(s)) == len(s) - 1, jnp.sign(lapack.determinant(U @ V.T)), 1)
+        U, s = U * signs, s * signs
+        is_unique = s[-2] + s[-1] > EIGENVALUE_ERROR * epsilon(s) * jnp.abs(s[-1]) if len(s) > 1 else None
+    return implicit(_Polar(U, s, V, is_unique), (U @ adjoint(V), (V * s) @ adjoint(V)), G)[0], V
 
 
 def _diagonal_matrix(values: Array, like: Array) -> Array:
@@ -140,6 +146,7 @@ class _Polar(System):
     U: Array
     s: Array
     V: Array
+    is_unique: Array | None  # false if a mirror image leaves a whole circle of nearest rotations
 
     def conditions(self, root: tuple[Array, Array], data: Array) -> tuple[Array, Array]:
         Q, H = root
@@ -153,4 +160,5 @@ class _Polar(System):
         dQ = U @ turn
         if len(U) > len(V):
             dQ += divide(pushed - U @ a, s)
-        return dQ @ adjoint(V), V @ hermitian_part(a - turn * s) @ adjoint(V)
+        found = dQ @ adjoint(V), V @ hermitian_part(a - turn * s) @ adjoint(V)
+        return found if self.is_unique is None else nan_unless(self.is_unique | (largest(rhs) == 0), found)

@@ -1,6 +1,7 @@
 """Which method a problem gets. That depends on the sets and on which arguments are given, not on values."""
 
 from jaxnear._methods.active_set.method import Pivoting
+from jaxnear._methods.composite.method import Composite
 from jaxnear._methods.direct.ball import SecularEquation, Tikhonov
 from jaxnear._methods.direct.low_rank import Pseudoinverse, Truncation
 from jaxnear._methods.direct.projection import DirectProjection, Procrustes
@@ -20,8 +21,16 @@ def choose(problem: Problem, method: str, wants_steps: bool) -> type[Method]:
         return DirectProjection
     if any(not block._convex for block in problem.blocks):
         return _choose_nonconvex(problem, method)
+    is_composite = problem.loss is not None or any(block._has_image for block in problem.blocks)
     if method == "dykstra":
+        if is_composite or problem.penalties:
+            raise ValueError(
+                'method="dykstra" only projects onto sets, so it takes no loss, penalty or `Linear`. '
+                'Use method="auto".'
+            )
         return Published
+    if is_composite:
+        return Composite
 
     unweighted = problem.weights is None
     euclidean = unweighted and problem.sides == 0  # a projection; the ridge is already folded into A
@@ -46,10 +55,10 @@ def choose(problem: Problem, method: str, wants_steps: bool) -> type[Method]:
 
 
 def _choose_nonconvex(problem: Problem, method: str) -> type[Method]:
-    (form,), (p, q) = problem.forms, problem.shape
+    form, (p, q) = problem.forms[-1], problem.shape
     name = "A set of your own"
     if isinstance(form, forms.Orthonormal):
-        name = "Orthogonal"
+        name = "Rotation" if form.proper else "Orthogonal"
     elif isinstance(form, forms.RankBound):
         name = "Rank" if form.shift is None else "Eigenvalue"
 
@@ -61,6 +70,11 @@ def _choose_nonconvex(problem: Problem, method: str) -> type[Method]:
 
     if method == "dykstra":
         raise refusal('method="dykstra"', 'Use method="auto".')
+    if problem.loss is not None or problem.penalties:
+        raise refusal(
+            "a penalty" if problem.loss is None else "a loss",
+            "Leave that out, or use a convex stand-in for the set, such as a `Nuclear` penalty for a rank.",
+        )
     if form is None:
         if problem.sides or problem.weights is not None:
             raise refusal("B, C or weights", "For a convex set that contains it, use `jn.Projection(fn)`.")

@@ -11,6 +11,7 @@ from jaxnear._jax.numerics import ByPrecision, is_double
 from jaxnear._linalg.pattern import Shape
 from jaxnear._pipeline.labels import require_one_order
 from jaxnear._sets.base import Constraint, require_constraint, require_finite
+from jaxnear._sets.norms import Loss, Norm, require_function
 from jaxnear._solution import Solution
 
 ENABLE_X64 = 'call `jax.config.update("jax_enable_x64", True)` at start-up and pass float64 arrays'
@@ -31,6 +32,8 @@ class Arguments(NamedTuple):
     ridge: Any
     tol: Any
     max_steps: Any
+    loss: Loss | None
+    penalty: Norm | None
 
     @property
     def is_vector(self) -> bool:
@@ -43,10 +46,22 @@ class Arguments(NamedTuple):
 
 
 def read(
-    A: Any, constraint: Any, B: Any, C: Any, weights: Any, ridge: Any, tol: Any, max_steps: Any, init: Any
+    A: Any,
+    constraint: Any,
+    B: Any,
+    C: Any,
+    weights: Any,
+    ridge: Any,
+    tol: Any,
+    max_steps: Any,
+    init: Any,
+    loss: Any,
+    penalty: Any,
 ) -> Arguments:
     """Do the checks that cannot wait for tracing. This runs on every call, so it is kept short."""
     require_constraint(constraint, "constraint")
+    if loss is not None or penalty is not None:
+        _require_functions(loss, penalty)
     ridge = as_parameter("ridge", ridge, real=True, scalar=True)
     require_finite("ridge", ridge, least=0)
     if tol is not None:
@@ -69,9 +84,18 @@ def read(
         None if isinstance(ridge, float) and ridge == 0 else ridge,
         tol,
         max_steps,
+        loss,
+        penalty,
     )
     require_one_order(A, B, C, weights, init, constraint, arguments.is_vector)
     return arguments
+
+
+def _require_functions(loss: Any, penalty: Any) -> None:
+    require_function(loss, "loss", Loss)
+    require_function(penalty, "penalty", Norm)
+    if loss is not None and isinstance(loss.factor, float) and loss.factor == 0:
+        raise ValueError("The factor of a loss must be positive. To leave the data out, pass `weights=0`.")
 
 
 def dtypes(arguments: Arguments) -> tuple[jnp.dtype, jnp.dtype]:

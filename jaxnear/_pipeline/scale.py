@@ -21,13 +21,15 @@ from jaxnear._methods.interface import Memory, Start
 from jaxnear._pipeline.read import DEFAULT_TOLERANCE, MOST_STEPS, Arguments
 from jaxnear._problem import Problem
 from jaxnear._sets.fusion import fuse
+from jaxnear._sets.norms import Loss, Norm
+from jaxnear._sets.penalty import with_penalty
 from jaxnear._solution import Solution
 
 DEFAULT_MAX_STEPS = 10_000
 
 
 class Units(NamedTuple):
-    X: Array  # NaN if X would overflow
+    X: Array  # NaN if X would overflow, or a block is not sound
     fit: Array  # the unit of the residual, per unit of X
 
 
@@ -49,8 +51,15 @@ def clean_arguments(arguments: Arguments, dtype: jnp.dtype) -> tuple[Arguments, 
         checks.append(jnp.all(good))
         return with_value(x, jnp.where(good, x, 0))
 
+    def clean_function(function: Any, may_vanish: bool) -> Any:
+        if function is None:
+            return None
+        function = function._cast(dtype)
+        checks.append(function._is_valid() & (may_vanish | (function.factor > 0)))
+        return function._sanitised(checks[-1])
+
     real = real_dtype(dtype)
-    A, B, C, weights, init, constraint, ridge, tol, max_steps = arguments
+    A, B, C, weights, init, constraint, ridge, tol, max_steps, loss, penalty = arguments
     weights = clean(weights, real, signed=False)
     if weights is not None:
         weights = jnp.broadcast_to(weights, A.shape)
@@ -70,6 +79,8 @@ def clean_arguments(arguments: Arguments, dtype: jnp.dtype) -> tuple[Arguments, 
         clean(ridge, real, signed=False),
         clean(DEFAULT_TOLERANCE.of(real) if tol is None else tol, real, signed=False),
         max_steps,
+        clean_function(loss, may_vanish=False),
+        clean_function(penalty, may_vanish=True),
     )
     return cleaned, every([*checks, max_steps > 0])
 
@@ -97,7 +108,8 @@ def normalise(arguments: Arguments, shape: Shape) -> tuple[Problem, Units, Array
     sides = b * c
     A = A / sides
     unit = binary_scale([largest(A), *(block._size(like) for block in lax.stop_gradient(blocks))])
-    unit = jnp.where(jnp.isfinite(largest(lax.stop_gradient(A))), unit, jnp.nan)
+    is_sound = every(block._is_sound(like) for block in lax.stop_gradient(blocks))
+    unit = jnp.where(jnp.isfinite(largest(lax.stop_gradient(A))) & is_sound, unit, jnp.nan)
     if ridge is not None:
         # The barrier keeps the compiler from squaring the scale, which could overflow.
         ridge = lax.optimization_barrier(ridge / (sides * w)) / (sides * w)
@@ -105,7 +117,26 @@ def normalise(arguments: Arguments, shape: Shape) -> tuple[Problem, Units, Array
         jnp.minimum, [operand._entry_bound() for operand in lax.stop_gradient(operands)], jnp.inf * one
     )
     blocks = tuple(block._rescaled(unit) for block in blocks)
-    return Problem(A / unit, B, C, weights, ridge, blocks, entry_bound / unit), Units(unit, sides * w), empty
+    problem, units = (
+        Problem(A / unit, B, C, weights, ridge, blocks, entry_bound / unit),
+        Units(unit, sides * w),
+    )
+    return _with_functions(problem, units, arguments.loss, arguments.penalty), units, empty
+
+
+def _with_functions(problem: Problem, units: Units, loss: Loss | None, penalty: Norm | None) -> Problem:
+    """Add the penalty and the loss. The objective is divided by whatever leaves the loss without a factor."""
+    if penalty is not None:
+        weight = lax.optimization_barrier(penalty.factor / (units.X * units.fit)) / (2 * units.fit)
+        problem = problem._replace(blocks=with_penalty(problem.blocks, penalty, weight, problem.zeros()))
+    if loss is None:
+        return problem
+    loss, gain = loss._rescaled(units.X * units.fit)
+    return problem._replace(
+        loss=loss,
+        ridge=None if problem.ridge is None else gain * problem.ridge,
+        blocks=tuple(block._divided(1 / gain) for block in problem.blocks),
+    )
 
 
 def warm_start(init: Solution | Array | None, unit: Array, dtype: jnp.dtype) -> Start | None:

@@ -39,7 +39,8 @@ def solve_and_verify(problem: Problem, method: str, request: Request) -> Answer:
     residual = norm(unfused(problem.misfit(X)))
     if verdict.residual is not None and posed is problem:
         residual = with_value(residual, verdict.residual)
-    if outcome.system is not None and posed is problem and problem.ridge is None:
+    is_least = problem.ridge is None and problem.loss is None and not problem.penalties
+    if outcome.system is not None and posed is problem and is_least:
         residual = _envelope(lax.stop_gradient(residual), outcome.system, root, problem)
     return Answer(X, residual, *lax.stop_gradient((verdict, outcome.progress, outcome.memory)))
 
@@ -47,10 +48,26 @@ def solve_and_verify(problem: Problem, method: str, request: Request) -> Answer:
 def _simplified(problem: Problem) -> Problem:
     """Return a problem with the same minimiser."""
     if problem.A.size == 0 or 0 in problem.shape:  # every feasible X fits alike, so look for the least
-        return problem._replace(A=problem.zeros(), B=None, C=None, weights=None, ridge=None)
+        return problem._replace(A=problem.zeros(), B=None, C=None, weights=None, ridge=None, loss=None)
+    if problem.loss is not None:
+        return problem._replace(loss=None) if _ignores_loss(problem) else problem
     if problem.ridge is not None and problem.sides == 0 and problem.weights is None:
-        return problem._replace(A=problem.A / (1 + problem.ridge), ridge=None)
+        blocks = tuple(block._divided(1 + problem.ridge) for block in problem.blocks)
+        return problem._replace(A=problem.A / (1 + problem.ridge), ridge=None, blocks=blocks)
     return problem
+
+
+def _ignores_loss(problem: Problem) -> bool:
+    """Return whether the least-squares answer is sure to minimise the loss too."""
+    assert problem.loss is not None
+    if problem.ridge is not None or problem.penalties:
+        return False
+    if problem.loss._is_entrywise:  # each entry is then a problem of its own
+        return not problem.sides and all(
+            block._separates(axis) for block in problem.blocks for axis in (0, 1)
+        )
+    # Removing the part of A in the range of B lowers every singular value as far as any X can.
+    return not problem.blocks and problem.weights is None and problem.sides < 2
 
 
 def _until_verified(method: Method) -> tuple[Verdict, Outcome]:

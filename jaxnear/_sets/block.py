@@ -39,6 +39,8 @@ class Block(Node):
     """
 
     _convex: ClassVar[bool] = True
+    _is_set: ClassVar[bool] = True  # if not, it must define `_terms` and `_divided`
+    _has_image: ClassVar[bool] = False  # its prox acts on `_image(X)`, a real column, and not on X
     _cancels: ClassVar[bool] = False  # its prox may subtract, and leave a far argument's rounding in X
     _hermitian: ClassVar[bool] = False  # it is finite only for Hermitian matrices
     _pins_entries: ClassVar[bool] = False  # its prox sets entries, which makes their tangents exact
@@ -47,6 +49,21 @@ class Block(Node):
     def _prox(self, coordinates: Any) -> Prox:
         """Return the prox of the function of Y = coordinates.to_y(X)."""
         raise NotImplementedError
+
+    def _image(self, X: Array) -> Array:
+        raise NotImplementedError
+
+    def _terms(self, X: Array) -> Array:
+        """Return a matrix whose sum is the function's value, where that is finite."""
+        raise NotImplementedError
+
+    def _divided(self, divisor: Array) -> Self:
+        """Return the function divided by a positive number."""
+        return self
+
+    def _is_sound(self, like: Array) -> Array | bool:
+        """Return whether it passes those checks on its parameters that need X's shape."""
+        return True
 
     @property
     def _changes(self) -> Change:

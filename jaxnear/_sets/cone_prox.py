@@ -32,7 +32,7 @@ class ConeProx(Prox):
         return lambda Z: self._leave(derivative(self._enter(Z)), Z)
 
     def stretched(self, expansion: Spectrum, factor: Array) -> Spectrum:
-        return expansion.stretched(factor)
+        return expansion.stretched(jnp.reshape(factor, ()))
 
     def _enter(self, Z: Array) -> Array:
         above = Z - self.apex(Z)

@@ -43,6 +43,10 @@ class Entries(Constraint):
     def bounded(self) -> bool:
         return self.lower is not None or self.upper is not None
 
+    @property
+    def is_everything(self) -> bool:
+        return not self.bounded and self.pattern == Pattern()
+
     def meet(self, other: "Entries", shape: Shape) -> "Entries":
         """Return the intersection. Call `tightened` on the last one."""
 

@@ -22,9 +22,10 @@ class RankBound(NamedTuple):
 
 
 class Orthonormal(NamedTuple):
-    """X / scale has orthonormal columns, or rows if it is wide."""
+    """X / scale has orthonormal columns, or rows if it is wide. If `proper`, its determinant is 1."""
 
     scale: Array
+    proper: bool = False
 
 
 class Ties(NamedTuple):

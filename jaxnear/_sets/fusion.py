@@ -42,13 +42,13 @@ def fuse(operands: tuple[Constraint, ...], like: Array) -> tuple[Blocks, Array]:
     fused: list[Constraint] = []
 
     if cones:
-        cone = PSDCone(functools.reduce(jnp.maximum, [cone.floor for cone in cones]))
+        cone = functools.reduce(PSDCone.meet, cones)
         for trace in take(Trace):
             cone = cone if cone.trace is not None else cone._replace(trace=trace.value.real)
             empty.append(jnp.abs(trace.value - cone.trace) > few_roundings(like) * jnp.abs(cone.trace))
         empty += [cone.floor > diagonal.value for diagonal in diagonals]
         fused.append(cone)
-        if only_hermitian or _is_everything(entries):
+        if only_hermitian or entries.is_everything:
             entries = Entries()
             fused += diagonals
         else:
@@ -72,12 +72,8 @@ def fuse(operands: tuple[Constraint, ...], like: Array) -> tuple[Blocks, Array]:
             entries = Entries()
 
     empty += [block._is_empty(like) for block in rest + fused]
-    blocks = (*rest, *fused) if _is_everything(entries) else (*rest, *fused, entries)
+    blocks = (*rest, *fused) if entries.is_everything else (*rest, *fused, entries)
     return blocks, ~every(map(jnp.logical_not, empty))
-
-
-def _is_everything(entries: Entries) -> bool:
-    return not entries.bounded and entries.pattern == Pattern()
 
 
 def at_least_one(blocks: Blocks) -> Blocks:

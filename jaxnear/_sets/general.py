@@ -1,24 +1,28 @@
 """The norm ball, and sets known only by their projections."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._jax.node import static
-from jaxnear._jax.numerics import divide, largest, safe_norm
-from jaxnear._linalg.coordinates import Scaling
+from jaxnear._jax.node import drop_unused, static
+from jaxnear._jax.numerics import binary_scale, divide, largest, safe_norm
+from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.pattern import Shape
 from jaxnear._sets import forms
 from jaxnear._sets.base import Constraint, require_finite
 from jaxnear._sets.block import parameter
-from jaxnear._sets.prox import Map
+from jaxnear._sets.callables import as_partial, closed, name_of
+from jaxnear._sets.norms import Norm, require_function
+from jaxnear._sets.prox import Map, Prox
 
 
 class NormBall(Constraint):
-    """Matrices with ‖X − center‖ ≤ radius in the Frobenius norm. `None` is the origin.
+    """Matrices with ‖X − center‖ ≤ radius. By default the center is the origin and the norm is Frobenius's.
+
+    `norm` may be `L1()`, `Nuclear()`, `Spectral()` or `Schatten(p)`.
 
     >>> X = jn.nearest([[3.0, 4.0]], jn.NormBall(1))
     >>> print(jnp.array_str(X, precision=3))
@@ -27,19 +31,33 @@ class NormBall(Constraint):
 
     radius: Any = parameter(real=True, scalar=True, length=True)
     center: Any = parameter(default=None, entrywise=True, length=True, optional=True)
+    norm: Any = None
 
     _precedence = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_finite("radius", self.radius, least=0)
+        require_function(self.norm, "norm", Norm)
+        drop_unused(self, "norm")
 
     def _is_valid(self) -> Array:
-        return super()._is_valid() & (self.radius >= 0)
+        valid = super()._is_valid() & (self.radius >= 0)
+        return valid if self.norm is None else valid & self.norm._is_valid() & (self.norm.factor > 0)
+
+    def _cast(self, dtype: jnp.dtype) -> Self:
+        ball = super()._cast(dtype)
+        return ball if self.norm is None else ball._replace(norm=self.norm._cast(dtype))
+
+    def _sanitised(self, clean: Callable[[Array], Array]) -> Self:
+        ball = super()._sanitised(clean)
+        return ball if self.norm is None else ball._replace(norm=self.norm._sanitised(self._is_valid()))
 
     def _pieces(self, like: Array) -> tuple[Constraint, ...]:
         center = jnp.zeros_like(like) if self.center is None else jnp.broadcast_to(self.center, like.shape)
-        return (NormBall(self.radius, center),)
+        if self.norm is None:
+            return (NormBall(self.radius, center),)
+        return (_OtherBall(self.radius / self.norm.factor, center, self.norm),)
 
     def _projector(self, coordinates: Scaling) -> Map:
         def project(X: Array) -> Array:
@@ -60,7 +78,37 @@ class NormBall(Constraint):
         return divide(jnp.maximum(safe_norm(X - self.center) - self.radius, 0), self.radius + largest(X))
 
     def _entry_bound(self) -> Array:
-        return self.radius + (0 if self.center is None else largest(self.center))
+        radius = self.radius if self.norm is None else self.radius / self.norm.factor
+        return radius + (0 if self.center is None else largest(self.center))
+
+
+class _OtherBall(Constraint):
+    """A ball in any norm but Frobenius's. The norm's factor is already in the radius."""
+
+    radius: Array = parameter(real=True, length=True)
+    center: Array = parameter(length=True)
+    norm: Norm
+
+    _cancels = True
+    _precedence = 2
+
+    @property
+    def _changes(self) -> Change:
+        return self.norm._changes
+
+    def _prox(self, coordinates: Scaling) -> Prox:
+        return self.norm._ball(self.radius, coordinates.to_y(self.center), coordinates)
+
+    def _projector(self, coordinates: Scaling) -> Map:
+        return self._prox(coordinates).at(1.0)
+
+    def _size(self, like: Array) -> Array:
+        return jnp.maximum(largest(self.center) - self.radius, 0)
+
+    def _violation(self, X: Array) -> Array:
+        unit = binary_scale(X - self.center)
+        excess = unit * jnp.sum(self.norm._terms((X - self.center) / unit)) - self.radius
+        return divide(jnp.maximum(excess, 0), self.radius + largest(X))
 
 
 class Projection(Constraint):
@@ -78,30 +126,22 @@ class Projection(Constraint):
     fn: Callable[[Array], Array]
 
     def __post_init__(self) -> None:
-        if not callable(self.fn):
-            raise TypeError(f"fn must be a function of a matrix, not {type(self.fn).__name__}.")
-        if not isinstance(self.fn, jax.tree_util.Partial):
-            vars(self)["fn"] = jax.tree_util.Partial(self.fn)
+        vars(self)["fn"] = as_partial(self.fn)
 
     def _for_column(self, length: int) -> Constraint:
         return self._replace(fn=jax.tree_util.Partial(_on_column, self.fn))
 
     def _pieces(self, like: Array) -> tuple[Constraint, ...]:
-        # Values that `fn` closes over must become leaves, or no derivative could reach them.
-        leaves, structure = jax.tree.flatten(self.fn)
-
-        def call(Z: Array, *leaves: Array) -> Array:
-            X = jax.tree.unflatten(structure, leaves)(Z)
-            if jnp.shape(X) != Z.shape:
-                raise ValueError(f"Projection's fn must keep the shape {Z.shape}, but gave {jnp.shape(X)}.")
-            return jnp.asarray(X).astype(Z.dtype)
-
-        closed, constants = jax.closure_convert(call, like, *leaves)
-        return _Custom(closed, (*leaves, *constants))._pieces(like)
+        return _Custom(*closed(self.fn, like, _require_same_shape))._pieces(like)
 
     def __repr__(self) -> str:
-        function = getattr(self.fn, "func", self.fn)
-        return f"Projection({getattr(function, '__name__', function)})"
+        return f"Projection({name_of(self.fn)})"
+
+
+def _require_same_shape(X: Any, Z: Array) -> Array:
+    if jnp.shape(X) != Z.shape:
+        raise ValueError(f"Projection's fn must keep the shape {Z.shape}, but gave {jnp.shape(X)}.")
+    return jnp.asarray(X).astype(Z.dtype)
 
 
 def _on_column(fn: Callable[[Array], Array], Z: Array) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxnear._compat.kernels import unfused
 from jaxnear._jax.node import static
 from jaxnear._jax.numerics import largest
+from jaxnear._linalg import lapack
 from jaxnear._linalg.pattern import Shape
 from jaxnear._linalg.products import add_diagonal, adjoint
 from jaxnear._sets import forms
@@ -86,17 +87,41 @@ class Orthogonal(_Nonconvex):
         return (Stiefel(jnp.ones((), like.real.dtype)),)
 
 
+class Rotation(_Nonconvex):
+    """Real square matrices with Xᵀ X = I and det X = 1: rotations, without mirror images.
+
+    B or C must be `None`, as for `Orthogonal`.
+
+    >>> print(jn.nearest([[2.0, 0.0], [0.0, -1.0]], jn.Rotation()) + 0)
+    [[1. 0.]
+     [0. 1.]]
+    """
+
+    _square = True
+    _pairs_axes = False
+
+    def _check_space(self, shape: Shape, is_complex: bool) -> None:
+        if is_complex:
+            raise TypeError("Rotation is for real data. For a unitary X, use `Orthogonal()`.")
+        super()._check_space(shape, is_complex)
+
+    def _pieces(self, like: Array) -> tuple[Constraint, ...]:
+        return (Stiefel(jnp.ones((), like.real.dtype), proper=True),)
+
+
 class Stiefel(_Nonconvex):
     """The matrices with orthonormal columns, or rows, times `scale`."""
 
     scale: Array = parameter(real=True, length=True)
+    proper: bool = static(default=False)
 
     def _size(self, like: Array) -> Array:
         return self.scale
 
     def _form(self, shape: Shape) -> forms.Orthonormal:
-        return forms.Orthonormal(self.scale)
+        return forms.Orthonormal(self.scale, self.proper)
 
     def _violation(self, X: Array) -> Array:
         Q = (X if len(X) >= len(X.T) else X.T) / self.scale
-        return largest(add_diagonal(unfused(adjoint(Q) @ Q), -1.0))
+        miss = largest(add_diagonal(unfused(adjoint(Q) @ Q), -1.0))
+        return jnp.where(lapack.determinant(Q) > 0, miss, 1) if self.proper else miss

@@ -42,6 +42,28 @@ class Prox:
         return Linearisation(self, Z, rho, *self.expand(Z, rho))
 
 
+class Conjugate(Prox):
+    """The prox of g's convex conjugate, by Moreau's decomposition. Its values are the multipliers of g."""
+
+    def __init__(self, prox: Prox) -> None:
+        super().__init__(lambda rho: self._leftover(prox.at(1 / rho), rho), prox.is_piecewise_linear)
+        self.prox = prox
+
+    @staticmethod
+    def _leftover(shrink: Map, rho: Rho) -> Map:
+        return lambda U: (rho * U - shrink(rho * U)) / rho
+
+    def expand(self, Z: Array, rho: Rho) -> tuple[Array, Any]:
+        value, expansion = self.prox.expand(rho * Z, 1 / rho)
+        return (rho * Z - value) / rho, expansion
+
+    def near(self, expansion: Any, rho: Rho) -> Map:
+        return self._leftover(self.prox.near(expansion, 1 / rho), rho)
+
+    def stretched(self, expansion: Any, factor: Array) -> Any:
+        return self.prox.stretched(expansion, 1 / factor)
+
+
 class Linearisation(NamedTuple):
     """A prox around Z, where its multiplier is ρ (Z − value)."""
 
@@ -54,10 +76,12 @@ class Linearisation(NamedTuple):
     def derivative(self, rho: Rho | None = None) -> Map:
         """Return the derivative at Z, or where another ρ gives the same value and multiplier."""
         prox, Z, expansion = self.prox, self.Z, self.expansion
-        if rho is not None and not prox.is_piecewise_linear:
+        if rho is None or prox.is_piecewise_linear:
+            rho = self.rho
+        else:
             factor = jnp.asarray(self.rho / rho)
             Z, expansion = self.value + (Z - self.value) * factor, prox.stretched(expansion, factor)
-        linear = jax.linearize(prox.near(expansion, self.rho if rho is None else rho), Z)[1]
+        linear = jax.linearize(prox.near(expansion, rho), Z)[1]
         return lambda E: linear(covary(E, Z))
 
     def through(self, offset: Array) -> Prox:

@@ -9,6 +9,7 @@ from jaxnear._sets import forms
 from jaxnear._sets.affine import Eigenvector
 from jaxnear._sets.block import Blocks
 from jaxnear._sets.entries import Entries
+from jaxnear._sets.penalty import Penalty
 from jaxnear._sets.semidefinite import Diagonal, PSDCone
 from jaxnear._sets.stochastic import RowColumnSums, Simplices
 
@@ -30,6 +31,8 @@ def round_into(blocks: Blocks, X: Array) -> Array:
         case (*others, Entries() as entries):
             cones = [block for block in others if isinstance(block, PSDCone)]
             return cones[0].restore(entries.round(X), entries) if cones else entries.round(X)
+        case (Penalty(entries=entries),):
+            return entries.round(X)
         case (*_, Eigenvector(symmetric=True)):
             return exactly_mirrored(X)
         case (*_, Simplices() as simplices):

@@ -1,5 +1,6 @@
 """Sets inside the positive semidefinite cone."""
 
+import itertools
 import math
 from typing import Any
 
@@ -8,19 +9,22 @@ from jax import Array
 
 from jaxnear._compat.kernels import unfused
 from jaxnear._jax.loop import while_loop
-from jaxnear._jax.numerics import ByPrecision, divide, epsilon, few_roundings, square
+from jaxnear._jax.node import drop_unused
+from jaxnear._jax.numerics import ByPrecision, divide, epsilon, every, few_roundings, largest, square
 from jaxnear._linalg import lapack
 from jaxnear._linalg.coordinates import Change, Coordinates, Scaling
 from jaxnear._linalg.pattern import Shape
 from jaxnear._linalg.polyhedron import Polyhedron
 from jaxnear._linalg.products import add_diagonal, adjoint, diagonal, exactly_mirrored, set_diagonal
 from jaxnear._linalg.spectral import EIGENVALUE_ERROR, positive_part
+from jaxnear._linalg.spectral_map import Clamp
 from jaxnear._sets import forms
 from jaxnear._sets.base import Constraint
 from jaxnear._sets.block import parameter
 from jaxnear._sets.cone_prox import ConeProx
 from jaxnear._sets.entries import Entries
 from jaxnear._sets.prox import Map, Prox
+from jaxnear._sets.spectral_prox import SpectralProx
 
 _SLACK = 4  # margins below the floor at which X still counts as inside: the rounding of X and of the test
 _OVERSHOOT = 1.2  # its growth with each alternation, for angles that the fixed entries do not explain
@@ -31,23 +35,33 @@ _MOST_ALTERNATIONS = 30  # sets that meet at a fair angle need two or three
 
 
 class PSDCone(Constraint):
-    """Hermitian matrices with eigenvalues ≥ `floor`, and of a given `trace` unless that is `None`."""
+    """Hermitian matrices with eigenvalues from `floor` to `ceiling`, and a given `trace`. `None` is any."""
 
     floor: Array = parameter(real=True, length=True)
     trace: Any = parameter(default=None, real=True, length=True, optional=True)
+    ceiling: Any = parameter(default=None, real=True, length=True, optional=True)
 
     _hermitian = True
 
+    def meet(self, other: "PSDCone") -> "PSDCone":
+        ceilings = [cone.ceiling for cone in (self, other) if cone.ceiling is not None]
+        ceiling = jnp.minimum(ceilings[0], ceilings[-1]) if ceilings else None
+        return PSDCone(jnp.maximum(self.floor, other.floor), ceiling=ceiling)
+
+    @property
+    def _is_cone(self) -> bool:
+        return self.trace is None and self.ceiling is None
+
     @property
     def _changes(self) -> Change:
-        return Change.TWIN_DIAGONALS | Change.CONGRUENCE if self.trace is None else Change.NONE
+        return Change.TWIN_DIAGONALS | Change.CONGRUENCE if self._is_cone else Change.NONE
 
     def _form(self, shape: Shape) -> forms.Cone | None:
-        return forms.Cone(self.floor) if self.trace is None else None
+        return forms.Cone(self.floor) if self._is_cone else None
 
     def _projector(self, coordinates: Coordinates) -> Map:
-        if self.trace is None:
-            return ConeProx(self.floor, coordinates).project
+        if self.trace is None or self.ceiling is not None:
+            return self._prox(coordinates).at(1.0)
 
         def project(X: Array) -> Array:
             trace = jnp.maximum(self.trace - len(X) * self.floor, 0)
@@ -56,6 +70,8 @@ class PSDCone(Constraint):
         return project
 
     def _prox(self, coordinates: Coordinates) -> Prox:
+        if self.ceiling is not None:
+            return SpectralProx(lambda rho: Clamp(self.floor, self.ceiling, self.trace))
         return ConeProx(self.floor, coordinates) if self.trace is None else super()._prox(coordinates)
 
     def _violation(self, X: Array) -> Array:
@@ -63,7 +79,13 @@ class PSDCone(Constraint):
         miss = jnp.zeros((), X.real.dtype)
         if self.trace is not None:
             miss = divide(jnp.abs(jnp.sum(diagonal(X).real) - self.trace), jnp.sum(jnp.abs(diagonal(X))))
+        if self.ceiling is not None:
+            miss = jnp.where(self._is_below_ceiling(X), miss, 1)
         return jnp.where(self.holds(X), miss, 1)
+
+    def _is_below_ceiling(self, X: Array) -> Array:
+        slack = max(_TOLERATED.of(X.dtype), _SLACK * _margin(X)) * (jnp.abs(self.ceiling) + largest(X))
+        return (slack == 0) | lapack.is_definite(add_diagonal(-X, self.ceiling + slack))
 
     def holds(self, X: Array) -> Array:
         """Return whether X is above the floor on the scale of its correlations, and definite if need be."""
@@ -105,12 +127,13 @@ class PSDCone(Constraint):
         return jnp.where(inside, restored, X)
 
     def _size(self, like: Array) -> Array:
-        return jnp.maximum(self.floor, 0 if self.trace is None else jnp.abs(self.trace) / len(like))
+        size = jnp.maximum(self.floor, 0 if self.trace is None else jnp.abs(self.trace) / len(like))
+        return size if self.ceiling is None else jnp.maximum(size, -self.ceiling)
 
     def _is_empty(self, like: Array) -> Array | bool:
-        if self.trace is None:
-            return False
-        return len(like) * self.floor - self.trace > few_roundings(like) * jnp.abs(self.trace)
+        rising = [self.floor, None if self.trace is None else self.trace / len(like), self.ceiling]
+        pairs = itertools.pairwise(value for value in rising if value is not None)
+        return ~every(low - high <= few_roundings(like) * jnp.abs(high) for low, high in pairs)
 
     def round(self, X: Array) -> Array:
         """Make a computed projection exactly Hermitian, and safely definite if the floor is positive."""
@@ -157,9 +180,9 @@ class Diagonal(Constraint):
 
 
 class PSD(Constraint):
-    """Symmetric (Hermitian) matrices with X ⪰ min_eigenvalue·I.
+    """Symmetric (Hermitian) matrices whose eigenvalues lie between `min_eigenvalue` and `max_eigenvalue`.
 
-    If `min_eigenvalue` is positive, the answer's Cholesky factorisation succeeds.
+    If `min_eigenvalue` is positive, the answer's Cholesky factorisation succeeds. `None` is no upper bound.
 
     >>> X = jn.nearest([[0.0, 2.0], [2.0, 0.0]], jn.PSD())
     >>> print(jnp.array_str(X, precision=3))
@@ -168,11 +191,23 @@ class PSD(Constraint):
     """
 
     min_eigenvalue: Any = parameter(default=0.0, real=True, scalar=True)
+    max_eigenvalue: Any = parameter(default=None, real=True, scalar=True, optional=True)
 
     _square = True
 
+    def __post_init__(self) -> None:
+        if isinstance(self.max_eigenvalue, float) and self.max_eigenvalue == math.inf:
+            vars(self)["max_eigenvalue"] = None
+        super().__post_init__()
+        drop_unused(self, "max_eigenvalue")
+
     def _pieces(self, like: Array) -> tuple[Constraint, ...]:
-        return (PSDCone(self.min_eigenvalue),)
+        return (PSDCone(self.min_eigenvalue, ceiling=self.max_eigenvalue),)
+
+    def _entry_bound(self) -> Array | float:
+        return (
+            math.inf if self.max_eigenvalue is None else largest((self.min_eigenvalue, self.max_eigenvalue))
+        )
 
 
 class Correlation(Constraint):

@@ -50,6 +50,16 @@ class Stationary(NamedTuple):
     has_derivative: bool = True  # false if a derivative needs nothing of the verdict but X
 
 
+class Balanced(NamedTuple):
+    """At X, the blocks' normals balance the ridge and a subgradient of the loss, which is `multiplier`."""
+
+    X: Array
+    preconditioner: Preconditioner
+    normals: tuple[tuple[Block, Array], ...]
+    multiplier: Array
+    resolved: Array
+
+
 class Projected(NamedTuple):
     """X is a set's own projection of A. Or it is that of A + `shift` onto a set that is nearly this one."""
 
@@ -67,4 +77,4 @@ class Polar(NamedTuple):
     V: Array
 
 
-Certificate = Stationary | Projected | Polar
+Certificate = Stationary | Balanced | Projected | Polar

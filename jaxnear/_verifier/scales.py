@@ -53,6 +53,9 @@ class Scales(NamedTuple):
         squared, ridge = self.sum(square(misfit)), self.problem.ridge
         return jnp.sqrt(squared if ridge is None else squared + self.sum(square(jnp.sqrt(ridge) * X)))
 
+    def penalty(self, X: Array) -> Array | float:
+        return sum((self.sum(block._terms(X)) for block in self.problem.penalties), 0.0)
+
     def spread_to_gradient(self, misfit: Array) -> Array:
         """Return the size of each entry of the gradient if the misfit's signs were random.
 

@@ -76,6 +76,11 @@ def verify_stationary(
     return verdict._replace(kink=bend / derivative_limit(X))
 
 
+def horizon(scales: Scales, X: Array) -> Array:
+    """Return how far from X a minimiser is taken to be at most, with each entry weighted by its gain."""
+    return jnp.where(jnp.isfinite(scales.problem.entry_bound), 2, _HORIZON) * scales.norm(X * scales.gains)
+
+
 class _Evidence(NamedTuple):
     """What is measured of each part of X, besides its stationarity."""
 
@@ -99,8 +104,7 @@ class _Evidence(NamedTuple):
         error = (BACKWARD_ERROR + _EIGENVECTORS * math.sqrt(min(X.shape))) * epsilon(X)
         rounding = error * (scales.norm(problem.A) + spread)
         offset = total([jnp.zeros_like(X.real)] + [jnp.abs(plane.point - X) for plane in planes])
-        horizon = jnp.where(jnp.isfinite(problem.entry_bound), 2, _HORIZON) * scales.norm(X * scales.gains)
-        hidden = jnp.where(resolved, 0, horizon * dual.rounding)
+        hidden = jnp.where(resolved, 0, horizon(scales, X) * dual.rounding)
         exact = error * jnp.minimum(scales.norm(problem.A) + spread, _CANCELLATION * scales.norm(problem.A))
         exact_fit = ratio(scales.residual(problem.unweigh(misfit), X), exact)
         method = dual.preconditioner
@@ -108,12 +112,19 @@ class _Evidence(NamedTuple):
         if problem.ridge is not None:  # it alone chooses among exact fits, even if rounding hides it
             decisive |= (problem.ridge > 0) & (exact_fit <= 1)
             exact_fit = jnp.where((problem.ridge > 0) & ~method.is_definite(X), jnp.inf, exact_fit)
+        residual = scales.residual(misfit, X)
+        if problem.penalties:  # which count in the residual, and choose among exact fits
+            penalty = scales.penalty(X)
+            residual, exact_fit = (
+                jnp.sqrt(residual**2 + 2 * penalty),
+                jnp.where(penalty > 0, jnp.inf, exact_fit),
+            )
         hidden = jnp.where(decisive & (hidden > 0), jnp.inf, hidden)
         return cls(
             size,
             data,
             weighted_spread,
-            scales.residual(misfit, X),
+            residual,
             rounding,
             scales.norm(offset),
             ratio(scales.norm(offset * scales.gains), rounding),

@@ -31,6 +31,6 @@ class Procrustes(DirectProjection):
             left, right = A.T, None if B is None else B.conj()
         else:
             left, right = A, None if C is None else adjoint(C)
-        Q, V = polar_factor(left, right)
+        Q, V = polar_factor(left, right, form.proper)
         X = form.scale * (Q.T if turned else Q)
         return Proposal(Polar(X, left, right, Q, V), details=X)

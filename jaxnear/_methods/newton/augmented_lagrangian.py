@@ -21,6 +21,7 @@ from jaxnear._jax.mesh import alike
 from jaxnear._jax.numerics import divide, epsilon, few_roundings, inner, largest, norm, positive, total
 from jaxnear._linalg import lapack
 from jaxnear._linalg.coordinates import Coordinates
+from jaxnear._linalg.line_search import line_search
 from jaxnear._linalg.products import column_norms
 from jaxnear._linalg.refinement import iterative_refinement
 from jaxnear._linalg.svd import rank_tolerance, ranked_svd
@@ -40,8 +41,6 @@ _RESOLVED = 4  # times the damping: a pivot this large is the problem's own
 _SQUARE_ARRAYS = 4  # that a step holds at once
 # The first ρ over f's curvature, as a power of ε: to find the face, and to keep it.
 _SOFT_START, _FIRM_START = 0.75, 0.25
-_WOLFE = 0.25  # a line search ends when the slope has fallen to this share
-_BACKTRACK, _MOST_TRIALS = 8, 30  # a kink may be decades nearer than the full step
 _STRIDE = 4  # where nothing curves, the damping keeps a step within this many times the size of y
 _GROWTH = 4  # of ρ. More saves no steps, since each minimisation then takes longer
 _INEXACTNESS = 0.1  # of a minimisation, relative to the change in the multipliers
@@ -134,10 +133,10 @@ class _Flat:
         derivative = linearisation.derivative()
         return _vector(linearisation.value), lambda v: v - _vector(derivative(self.unflatten(v)))
 
-    def normal(self, prox: Prox, z: Array, rho: Array) -> Array:
-        """A normal is a small difference. I − D keeps it, and removes its rounding along the set."""
-        projection, across = self.linearise(prox, z, rho)
-        return across(z - projection)
+    def normal(self, index: int, z: Array, rho: Array) -> Array:
+        """A set's normal is a small difference. I − D keeps it, and removes its rounding along the set."""
+        projection, across = self.linearise(self.proxes[index], z, rho)
+        return across(z - projection) if self.blocks[index]._is_set else z - projection
 
     def spectrum(self, K: Array) -> tuple[Array, Array]:
         """Decompose a sum of matrices I − D. Rounding must not curve a direction along the sets."""
@@ -195,6 +194,8 @@ def _advance(flat: _Flat, state: _State) -> _State:
     projections = jnp.stack([projection for projection, _ in linearised])
     across = jnp.stack([jax.vmap(complement)(flat.identity) for _, complement in linearised])
     normals = rho * jnp.einsum("bij,bj->bi", across, iterates - projections)
+    for i in range(len(problem.penalties)):
+        normals = normals.at[i].set(rho * (iterates[i] - projections[i]))
     smooth = flat.gradient(y, state.misfit)
     gradient, size = smooth + jnp.sum(normals, axis=0), positive(norm(y))
 
@@ -208,15 +209,15 @@ def _advance(flat: _Flat, state: _State) -> _State:
     curvature = norm((image, flat.root * flat.matrix(step))) ** 2
 
     def slope(t: Array) -> Array:
-        terms = [flat.normal(prox, z + t * step, rho) for prox, z in zip(flat.proxes, iterates, strict=True)]
+        terms = [flat.normal(i, z + t * step, rho) for i, z in enumerate(iterates)]
         return inner(smooth + rho * total(terms), step) + t * curvature
 
     # The decrement that rounding causes: in the fit, in the distances, and in the gradient.
     rounding = unit**2 * (norm(flat.factor * y) ** 2 + rho * norm(iterates) ** 2) + noise * norm(step)
     exact = decrement <= rounding
     fitted = norm((problem.unweigh(state.misfit), flat.root * flat.matrix(y))) <= unit * norm(problem.A)
-    fitted &= norm(projections - y) <= 2 * unit * norm(iterates)
-    length = jnp.where(fitted, 0, _line_search(slope, -decrement, exact))
+    fitted &= (norm(projections - y) <= 2 * unit * norm(iterates)) & (not problem.penalties)
+    length = jnp.where(fitted, 0, line_search(slope, -decrement, exact))
     predicted = normals + rho * across @ step
     change = norm(predicted - state.multipliers)
     feasible = change <= unit * rho * norm(iterates)
@@ -234,32 +235,6 @@ def _advance(flat: _Flat, state: _State) -> _State:
         jnp.where(fitted, _MOST_IDLE, state.idle + ((feasible & exact) | given_up)),
         state.steps + 1,
     )
-
-
-class _Bracket(NamedTuple):
-    low: Array
-    high: Array
-    length: Array
-    done: Array
-    trials: Array
-
-
-def _line_search(slope: Callable[[Array], Array], first: Array, skip: Array) -> Array:
-    """Return 1, or else a length near the root of a rising slope that starts at `first`.
-
-    Stopping just beyond a kink, and not before it, lets the next step see the face that it leads to.
-    """
-
-    def narrow(state: _Bracket) -> _Bracket:
-        t, value = state.length, slope(state.length)
-        done = (jnp.abs(value) <= -_WOLFE * first) | ((value < 0) & (state.trials == 0))
-        low, high = jnp.where(value < 0, t, state.low), jnp.where(value < 0, state.high, t)
-        onward = jnp.where(low > 0, (low + high) / 2, high / _BACKTRACK)
-        return _Bracket(low, high, jnp.where(done, t, onward), done, state.trials + 1)
-
-    one = jnp.ones_like(first)
-    state = _Bracket(0 * one, one, one, skip, jnp.zeros((), jnp.int32))
-    return while_loop(lambda state: ~state.done & (state.trials < _MOST_TRIALS), narrow, state).length
 
 
 def _differentiate(flat: _Flat, given: Candidate, task: tuple[Array, Tangent]) -> Candidate:

@@ -43,7 +43,7 @@ _PARTLY_TWO_SIDED, _PARTLY_TWIN = 0.7, 0.5
 
 
 def tuned_objective(problem: Problem) -> DiagonalisedObjective:
-    changes = functools.reduce(operator.and_, [block._changes for block in problem.blocks], ~Change.NONE)
+    changes = _changes(problem)
     pairs = zip(problem.blocks, problem.forms, strict=True)
     sums = next((block for block, form in pairs if isinstance(form, forms.Sums)), None)
     if problem.sides == 0 and (sums is None or problem.weights is not None or problem.ridge is not None):
@@ -53,11 +53,22 @@ def tuned_objective(problem: Problem) -> DiagonalisedObjective:
     return _by_svds(*_balance_weights(problem), changes, sums)
 
 
+def rescaled_objective(problem: Problem) -> DiagonalisedObjective:
+    """Return the objective on all matrices, in coordinates that only rescale their entries."""
+    if problem.sides == 0:
+        return _entrywise(problem, _changes(problem), is_hermitian=False)
+    return _by_svds(*_balance_weights(problem), _changes(problem), None)
+
+
 def untuned_objective(problem: Problem) -> DiagonalisedObjective:
     """Return the objective in the user's own coordinates."""
     if problem.sides == 0:
         return _entrywise(problem, Change.NONE, is_hermitian=False)
     return _by_svds(problem, problem.weights, Change.NONE, None)
+
+
+def _changes(problem: Problem) -> Change:
+    return functools.reduce(operator.and_, [block._changes for block in problem.blocks], ~Change.NONE)
 
 
 def _balance_weights(problem: Problem) -> tuple[Problem, Array | None]:

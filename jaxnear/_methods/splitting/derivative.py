@@ -68,7 +68,7 @@ class SplittingKKT(KKTSystem):
         prox = self.objective.hull.remaining(problem)[0]._prox(coordinates)
         if len(problem.blocks) < 2 and prox.is_piecewise_linear:
             # A linear term across a flat face moves nothing, and must not set the scale for that along it.
-            along = prox.linearised(face.iterates[0]).derivative()(linear_term)
+            along = prox.linearised(face.iterates[0], face.rho[0]).derivative()(linear_term)
 
         solver = TangentSolver(problem, self.objective, self.own, Tangent(face, along, offsets), self.limits)
         found, is_right = solver.solve(self.rho, self.finished)

@@ -177,7 +177,12 @@ class Splitting(Method):
         )
         replacement = ResidualReplacement(self.objective, self.problem, threshold)
         iteration = DouglasRachford(
-            self.objective, proxes, self.residual_scales, self.problem.entry_bound, replacement
+            self.objective,
+            proxes,
+            self.residual_scales,
+            self.problem.entry_bound,
+            replacement,
+            len(self.problem.penalties),
         )
         trusted = ~is_first | (False if request.start is None else request.start.usable)
         return iteration.run(

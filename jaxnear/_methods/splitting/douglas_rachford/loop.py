@@ -54,7 +54,7 @@ class _Trial(NamedTuple):
 class DouglasRachford:
     """The iteration on one objective, with a prox for each of the problem's blocks.
 
-    With an `entry_bound`, it also looks for proof that the sets do not meet.
+    With an `entry_bound`, it also looks for proof that the sets do not meet. They follow the `penalties`.
     """
 
     def __init__(
@@ -64,7 +64,9 @@ class DouglasRachford:
         scales: ResidualScales,
         entry_bound: Array | None = None,
         replacement: ResidualReplacement | None = None,
+        penalties: int = 0,
     ) -> None:
+        self.sets = slice(penalties, len(proxes))
         self.objective, self.scales, self.entry_bound, self.count = (
             objective,
             scales,
@@ -158,7 +160,7 @@ class DouglasRachford:
     def _is_infeasible(self, checked: Variables) -> Array:
         if self.entry_bound is None:
             return jnp.asarray(False)
-        normals, projections = checked.multipliers()[: self.count], checked.projections[: self.count]
+        normals, projections = checked.multipliers()[self.sets], checked.projections[self.sets]
         return proves_empty(self.objective, normals, projections, self.entry_bound)
 
 

@@ -130,8 +130,14 @@ def proves_empty(
         return jnp.asarray(False)
     centre, size = hull.project(projections[-1]), norm(projections)
     depth = total(inner(normal, centre - y) for normal, y in zip(normals, projections, strict=True))
-    rounding = _PROOF_ROUNDING * epsilon(centre) * norm(normals) * (size + jnp.minimum(norm(normals), size))
-    leftover = hull.restrict(total(normals))
+    scale = norm(normals) * (size + jnp.minimum(norm(normals), size))
+    return is_out_of_reach(coordinates, centre, depth, scale, hull.restrict(total(normals)), entry_bound)
+
+
+def is_out_of_reach(
+    coordinates: Scaling, centre: Array, depth: Array, scale: Array, leftover: Array, entry_bound: Array
+) -> Array:
+    """Return whether no plausible Y has ⟨leftover, Y − centre⟩ ≤ −depth, a sum of terms of this `scale`."""
     horizon = _HORIZON.of(centre.dtype) * jnp.maximum(largest(coordinates.to_x(centre)), 1)
     escape = jnp.minimum(entry_bound, horizon) * jnp.sum(jnp.abs(coordinates.to_y(leftover)))
-    return depth - rounding > 2 * (escape + jnp.abs(inner(leftover, centre)))
+    return depth - _PROOF_ROUNDING * epsilon(centre) * scale > 2 * (escape + jnp.abs(inner(leftover, centre)))

@@ -1,0 +1,34 @@
+"""What can be learnt of a linear map by applying it."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnear._compat.kernels import unfolded
+from jaxnear._jax.mesh import covary
+from jaxnear._linalg.products import safe_column_norms
+
+_PROBES = 8  # enough to know a length within a factor of two or so
+_SCRAMBLE = 4375.85453  # any large multiplier turns the last digits of a sine into noise
+
+
+def probes(like: Array, count: int) -> Array:
+    """Return a stack of fixed, patternless matrices of unit variance. `jax.random` is slow to compile."""
+    parts = 1 + jnp.iscomplexobj(like)
+    index = unfolded(jnp.arange(parts * count * like.size, dtype=like.real.dtype))
+    noise = unfolded(jnp.sin(_SCRAMBLE * jnp.sin(1 + index))).reshape(parts, count, *like.shape)
+    return covary(2**0.5 * noise[0] if parts == 1 else lax.complex(*noise), like)
+
+
+def row_norms(apply: Callable[[Array], Array], like: Array) -> Array:
+    """Estimate the length of each row of the map's matrix. The result has the shape of an image."""
+    images = jax.vmap(apply)(probes(like, _PROBES))
+    return safe_column_norms(images.reshape(_PROBES, -1)).reshape(images.shape[1:]) / _PROBES**0.5
+
+
+def adjoint_of(apply: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
+    """Return the adjoint in the real inner product. JAX transposes without conjugating."""
+    image, transposed = jax.vjp(apply, like)
+    return lambda R: transposed(covary(R.conj(), image))[0].conj()

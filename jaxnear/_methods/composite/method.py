@@ -1,0 +1,179 @@
+"""The iteration runs to its tolerance, and to tighter ones for as long as the verifier is not satisfied."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._jax.loop import Progress
+from jaxnear._jax.numerics import geometric_mean, inner, largest, norm, positive, select, total
+from jaxnear._methods.composite.derivative import CompositeKKT
+from jaxnear._methods.composite.lagrangian import Gauge, Lagrangian, Point, State
+from jaxnear._methods.composite.terms import Arrays, Geometry, terms_of
+from jaxnear._methods.interface import Memory, Method, Outcome, Proposal, Request
+from jaxnear._methods.splitting.douglas_rachford.stopping import is_out_of_reach
+from jaxnear._methods.splitting.preconditioner import preconditioner_of, shifted_inverse
+from jaxnear._problem import Problem
+from jaxnear._sets.rounding import leading_block
+from jaxnear._verifier.attempts import tightened
+from jaxnear._verifier.certificates import Balanced, Stationary
+from jaxnear._verifier.losses import FitSizes
+from jaxnear._verifier.verdict import Verdict
+
+_STAND_IN = 1e-3  # of the problem's scale, for a Y or multipliers that vanish
+_WARM_RHO = 16  # times the natural one: a warm start is near its face already
+
+
+class _State(NamedTuple):
+    iteration: State
+    progress: Progress  # of all runs
+    tol: Array  # for the next one
+    arrived: Array
+
+
+class Composite(Method):
+    follows_tol = True
+
+    def __init__(self, problem: Problem, request: Request) -> None:
+        super().__init__(problem, request)
+        problem, self.limits = self.problem, request.limits
+        self.geometry = geometry = Geometry.of(problem)
+        self.scales, self.coordinates = geometry.scales, geometry.coordinates
+        self.terms, self.sizes = terms_of(problem, self.coordinates), FitSizes.of(self.scales)
+        sets = [block for block in problem.blocks if block._is_set]
+        may_be_empty = len(sets) > 1 or any(block._has_image for block in sets)
+        self.lagrangian = Lagrangian(
+            geometry, self.terms, self._gauge, is_infeasible=self._is_infeasible if may_be_empty else None
+        )
+        like = problem.zeros()
+        least = largest([jnp.zeros((), like.real.dtype), *(block._size(like) for block in problem.blocks)])
+        self.length = positive(  # of a Y that reaches the data or the sets
+            jnp.maximum(
+                self.sizes.data / jnp.sqrt(geometric_mean(jnp.atleast_1d(geometry.fit_curvature()))),
+                least * self.scales.norm(self.coordinates.to_y(jnp.ones_like(like))),
+            )
+        )
+
+    def _gauge(self, point: Point, stand_in: float = _STAND_IN) -> Gauge:
+        scales, size = self.scales, jnp.maximum(self.scales.norm(point.Y), stand_in * self.length)
+        fit = self.sizes.fit(point.images[-1] - self.terms[-1].offset, self.coordinates.to_x(point.Y))
+        if stand_in == 1:
+            fit = jnp.maximum(
+                fit, size * jnp.sqrt(geometric_mean(jnp.atleast_1d(self.geometry.fit_curvature())))
+            )
+        sizes = [size] * (len(self.terms) - 1) + [fit]
+        forces = [
+            scales.norm(x / jnp.sqrt(spread))
+            for x, spread in zip(point.multipliers, self.geometry.spreads, strict=True)
+        ]
+        energy = total(force * size for force, size in zip(forces, sizes, strict=True))
+        energy = jnp.maximum(energy, stand_in * self.sizes.value(fit))
+        return Gauge(energy, [energy / size**2 for size in sizes])
+
+    def _is_infeasible(self, touched: Point) -> Array:
+        sets = slice(len(self.problem.penalties), len(self.problem.blocks))
+        terms, normals, points = self.terms[sets], touched.multipliers[sets], touched.images[sets]
+        depth = total(
+            inner(N, term.apply(touched.Y) - y) for term, N, y in zip(terms, normals, points, strict=True)
+        )
+        leftover = total(term.adjoint(N) for term, N in zip(terms, normals, strict=True))
+        scale = total(norm(N) * norm(y) for N, y in zip(normals, points, strict=True))
+        return is_out_of_reach(self.coordinates, touched.Y, depth, scale, leftover, self.problem.entry_bound)
+
+    def _memory(self, multipliers: Arrays) -> Memory:
+        """A loss that is not squared is scaled to have multipliers of order 1, whatever the units of X."""
+        stored = tuple(
+            x if self._is_on_image(i) else self.coordinates.gradient_to_x(x)
+            for i, x in enumerate(multipliers)
+        )
+        has_units = self.problem.loss is None or self.problem.loss._curvature == 1
+        return Memory(stored) if has_units else Memory((), stored)
+
+    def _is_on_image(self, index: int) -> bool:
+        blocks = self.problem.blocks
+        return blocks[index]._has_image if index < len(blocks) else index == len(self.terms) - 1
+
+    def first_state(self) -> _State:
+        cold = self.lagrangian.point(self.problem.zeros())
+
+        def read(X: Array, memory: Memory | None) -> tuple[tuple[Point, Arrays], bool]:
+            point = self.lagrangian.point(self.coordinates.to_y(X))
+            if memory is None:
+                return (point, self._gauge(point, 1).rho), True
+            stored = enumerate((*memory.lengths, *memory.ratios))
+            point = point._replace(
+                multipliers=[
+                    x if self._is_on_image(i) else self.coordinates.gradient_to_y(x) for i, x in stored
+                ]
+            )
+            return (point, [_WARM_RHO * r for r in self._gauge(point).rho]), True
+
+        start = self.request.starting_point(
+            (cold, self._gauge(cold, 1).rho), self._memory(cold.multipliers), read
+        )
+        return _State(State.at(*start), Progress.first(self.limits.tol), self.limits.tol, jnp.asarray(False))
+
+    def propose(self, state: _State, running: Array) -> Proposal:
+        taken = state.progress.steps
+        left = jnp.where(running, self.limits.max_steps - taken, 0)
+        iteration, progress = self.lagrangian.run(
+            state.iteration, self.limits._replace(tol=state.tol, max_steps=left, taken=taken)
+        )
+        arrived = state.arrived | progress.has_arrived(state.tol)
+        progress = select(running, progress._replace(steps=taken + progress.steps), state.progress)
+
+        problem, best = self.problem, iteration.best
+        claims = tuple(
+            (block, x if block._has_image else self.coordinates.gradient_to_x(x))
+            for block, x in zip(problem.blocks, best.multipliers, strict=False)
+        )
+        X, objective = self._matrix(best), self.geometry.objective
+        preconditioner = preconditioner_of(objective, problem)
+        resolved = preconditioner.is_definite(X)
+        certificate: Balanced | Stationary = Balanced(
+            X, preconditioner, claims, best.multipliers[-1], resolved
+        )
+        if problem.loss is None:
+            preconditioner = preconditioner._replace(shifted=shifted_inverse(objective, problem))
+            certificate = Stationary(
+                X,
+                preconditioner,
+                claims,
+                misfit=best.multipliers[-1],
+                resolved=resolved,
+                is_last=progress.stalled,
+            )
+        return Proposal(certificate, _State(iteration, progress, state.tol, arrived), best, arrived)
+
+    def _matrix(self, point: Point) -> Array:
+        """Take X from the prox of the block that is to hold exactly."""
+        blocks = self.problem.blocks
+        direct = [i for i, block in enumerate(blocks) if not block._has_image]
+        if not direct:
+            return self.coordinates.to_x(point.Y)
+        lead = direct[leading_block(tuple(blocks[i] for i in direct))]
+        rho = self._gauge(point).rho[lead]
+        prox = blocks[lead]._prox(self.coordinates).at(rho)
+        return self.coordinates.to_x(prox(point.Y + point.multipliers[lead] / rho))
+
+    def review(self, proposal: Proposal, verdict: Verdict) -> tuple[_State, Array]:
+        state, progress = proposal.state, proposal.state.progress
+        worst = jnp.maximum(jnp.max(verdict.aim_ratio), verdict.kink)
+        again = (
+            (worst > 1) & ~progress.stalled & ~progress.infeasible & (progress.steps < self.limits.max_steps)
+        )
+        return state._replace(tol=tightened(jnp.minimum(progress.optimality, state.tol), worst)), again & (
+            progress.optimality > 0
+        )
+
+    def conclude(self, state: _State, details: Point, verdict: Verdict) -> Outcome:
+        rho = self._gauge(details).rho
+        arguments = [
+            x + r * v
+            for x, r, v in zip(details.multipliers, self.geometry.spread(rho), details.images, strict=True)
+        ]
+        is_settled = state.progress.stalled | (state.progress.optimality == 0)
+        trusted = verdict.is_right & ((verdict.kink <= 1) | (is_settled & verdict.is_balanced))
+        system = CompositeKKT(self.geometry, arguments, rho, trusted)
+        progress = state.progress._replace(stalled=state.arrived)
+        return Outcome(None, system, (details.Y, arguments), progress, self._memory(details.multipliers))

@@ -1,0 +1,90 @@
+"""The linear system of a Newton step, solved for each part of X by conjugate gradients."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnear._jax.loop import while_loop
+from jaxnear._jax.mesh import alike
+from jaxnear._jax.numerics import divide
+from jaxnear._linalg import lapack
+from jaxnear._linalg.products import add_diagonal, diagonal
+from jaxnear._linalg.svd import rank_tolerance
+from jaxnear._sets.prox import Map
+from jaxnear._verifier.scales import Scales
+
+_MOST_UNKNOWNS = 400  # of a part whose Hessian is factorised. Forming it then costs a few hundred products
+_MOST_ENTRIES = 2**23  # of the images that forming the Hessians holds at once
+_FACTORED_STEPS, _MOST_STEPS = 10, 200  # of conjugate gradients. A truncated step still descends
+_FACTORED_TOLERANCE, _TOLERANCE = 1e-3, 0.03  # a tighter one saves fewer Newton steps than it costs
+
+
+class _Search(NamedTuple):
+    step: Array
+    residual: Array
+    direction: Array
+    energy: Array
+    active: Array
+    count: Array
+
+
+def is_small(scales: Scales, largest_image: int) -> bool:
+    unknowns = _by_parts(scales, scales.problem.zeros()).shape[1]
+    return unknowns <= _MOST_UNKNOWNS and unknowns * largest_image <= _MOST_ENTRIES
+
+
+def newton_step(scales: Scales, hessian: Map, gradient: Array, precondition: Map, is_factored: bool) -> Array:
+    """Return about −hessian⁻¹(gradient). `_linalg.definite` would give all parts one length of step."""
+    tol, most = (_FACTORED_TOLERANCE, _FACTORED_STEPS) if is_factored else (_TOLERANCE, _MOST_STEPS)
+    descent = precondition(-gradient)
+    first = scales.inner(-gradient, descent)
+
+    def advance(state: _Search) -> _Search:
+        image = hessian(state.direction)
+        curvature = scales.inner(state.direction, image)
+        active = state.active & (curvature > 0)
+        length = jnp.where(active, divide(state.energy, curvature), 0)
+        residual = state.residual - length * image
+        descent = precondition(residual)
+        energy = scales.inner(residual, descent)
+        direction = descent + jnp.where(active, divide(energy, state.energy), 0) * state.direction
+        active &= energy > tol**2 * first
+        return _Search(
+            state.step + length * state.direction, residual, direction, energy, active, state.count + 1
+        )
+
+    state = _Search(jnp.zeros_like(gradient), -gradient, descent, first, first > 0, jnp.zeros((), jnp.int32))
+    return while_loop(lambda state: jnp.any(state.active) & (state.count < most), advance, state).step
+
+
+def factored_inverse(scales: Scales, hessian: Map, whiten: Map, like: Array) -> Map:
+    """Factorise each part's Hessian between two whitenings, so that B's condition is not squared."""
+    parts, unknowns = _by_parts(scales, like).shape
+
+    def column(unit: Array) -> Array:
+        return _by_parts(scales, whiten(hessian(whiten(_as_matrix(scales, jnp.tile(unit, (parts, 1)))))))
+
+    def factor(H: Array) -> Array:
+        L = lapack.cholesky(add_diagonal((H + H.T) / 2, rank_tolerance(H) * jnp.max(diagonal(H))))
+        return jnp.where(jnp.all(diagonal(L) > 0), L, identity)
+
+    identity = alike(jnp.eye(unknowns, dtype=like.real.dtype), like)
+    factors = jax.vmap(factor)(jax.vmap(column, out_axes=1)(identity))
+    return lambda G: whiten(
+        _as_matrix(scales, jax.vmap(lapack.solve_factored)(factors, _by_parts(scales, whiten(G))))
+    )
+
+
+def _by_parts(scales: Scales, M: Array) -> Array:
+    """Return a real row for each part."""
+    axis = scales.problem.coupled_axis
+    rows = M.reshape(1, -1) if axis is None else M.T if axis == 0 else M
+    return jnp.concatenate([rows.real, rows.imag], axis=1) if jnp.iscomplexobj(M) else rows
+
+
+def _as_matrix(scales: Scales, rows: Array) -> Array:
+    problem = scales.problem
+    rows = lax.complex(*jnp.split(rows, 2, axis=1)) if jnp.iscomplexobj(problem.A) else rows
+    return rows.T if problem.coupled_axis == 0 else rows.reshape(problem.shape)

@@ -1,0 +1,109 @@
+"""When a minimiser of a loss other than the squared norm is right.
+
+Such a loss may leave X free, so it is the objective that is judged, by a bound on the duality gap. Gross
+outliers can make the objective as large as they like, so the gap must also be small beside the fit.
+"""
+
+from functools import partial
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._jax.loop import when
+from jaxnear._jax.numerics import divide, epsilon, largest, norm, positive, ratio, square, total
+from jaxnear._problem import Problem
+from jaxnear._sets.rounding import round_into
+from jaxnear._verifier.certificates import Balanced
+from jaxnear._verifier.correction import DualResidual, Error
+from jaxnear._verifier.normals import Hyperplane, bend, second_difference
+from jaxnear._verifier.scales import Scales
+from jaxnear._verifier.stationarity import horizon
+from jaxnear._verifier.tolerances import BACKWARD_ERROR, Tolerances, derivative_limit, limits_and_aims
+from jaxnear._verifier.verdict import Verdict
+
+
+class FitSizes(NamedTuple):
+    """Sizes of each part of the fit, which a minority of outliers does not inflate."""
+
+    scales: Scales
+    data: Array  # the norm of weights ∘ A, if its nonzero entries were all their geometric mean
+
+    @classmethod
+    def of(cls, scales: Scales) -> Self:
+        sizes = jnp.abs(scales.problem.weigh(scales.problem.A))
+        count = scales.sum((sizes > 0).astype(sizes.dtype))
+        logs = scales.sum(jnp.log(jnp.where(sizes > 0, sizes, 1)))
+        return cls(scales, jnp.sqrt(count) * jnp.exp(divide(logs, count)))
+
+    def fit(self, image: Array, X: Array) -> Array:
+        """Return the norm of the weighted B X C, or else one that its rounding is small beside."""
+        least = jnp.maximum(self.data, epsilon(X) ** 0.5 * self.scales.norm(X * self.scales.gains))
+        return positive(jnp.maximum(self.scales.norm(image), least))
+
+    def value(self, size: Array) -> Array:
+        """Return the loss of an even misfit with this norm."""
+        problem = self.scales.problem
+        if problem.loss is None:
+            return size**2 / 2
+        if not problem.loss._is_entrywise:  # such a misfit has rank one
+            return size
+        count = problem.A.size // size.size
+        return count * problem.loss._terms(size / count**0.5)
+
+
+def verify_balanced(
+    problem: Problem, certificate: Balanced, tol: Array | None, differentiated: Array
+) -> Verdict:
+    scales, X, loss = Scales.of(problem), round_into(problem.blocks, certificate.X), problem.loss
+    assert loss is not None
+    sizes, image = FitSizes.of(scales), problem.image(X)
+    misfit, fit = image - problem.weigh(problem.A), sizes.fit(image, X)
+    planes = [Hyperplane.near(scales, block, X, normal) for block, normal in certificate.normals]
+    others = scales.penalty(X) + (0 if problem.ridge is None else scales.sum(problem.ridge * square(X)) / 2)
+    scale = sizes.value(fit) + others
+    objective = jnp.minimum(scales.sum(loss._terms(misfit)) + others, scale)
+
+    # The loss's own prox gives a true subgradient, at a point that is `apart` from the misfit.
+    rho = sizes.value(fit) / fit**2
+    respond, argument = loss._conjugate(X).at(1 / rho), certificate.multiplier + rho * misfit
+    multiplier = respond(argument)
+    apart = (multiplier - certificate.multiplier) / rho
+    slack = total([scales.sum(loss._terms(2 * apart))] + [plane.slack for plane in planes])
+    offset = scales.norm(total([jnp.zeros_like(X.real)] + [jnp.abs(plane.point - X) for plane in planes]))
+    size = jnp.maximum(scales.norm(X), divide(fit, norm(fit)) * norm(X))
+
+    # What is left of the gradient is put down to a tilt of the loss, or else is charged over a long way.
+    dual = DualResidual.at(
+        scales, certificate.preconditioner, X, multiplier, [plane.normal for plane in planes]
+    )
+    reach, far = jnp.hypot(fit, scales.residual(jnp.zeros_like(misfit), X)), horizon(scales, X)
+    slack += jnp.where(certificate.resolved, 0, far * dual.rounding)
+
+    def judge(tolerances: Tolerances, error: Error) -> Array:
+        gap = (
+            slack + reach * error.fit + jnp.where(error.excess > 1, error.excess * far * dual.allowance(), 0)
+        )
+        return ratio(gap, tolerances.residual * objective + tolerances.data * scale)
+
+    limit, aim = limits_and_aims(X, tol)
+    found = dual.correct(multiplier, aim.X, partial(judge, aim), jnp.ones(scales.parts, bool), False)
+    violation = problem.violation(X)
+
+    def error_ratio(tolerances: Tolerances) -> Array:
+        gap = jnp.minimum(*(judge(tolerances, error) for error in found.errors))
+        near = jnp.maximum(
+            ratio(scales.norm(apart), tolerances.residual * fit),
+            ratio(offset, tolerances.X * size + BACKWARD_ERROR * epsilon(X) * fit / largest(scales.gains)),
+        )
+        return jnp.maximum(jnp.maximum(gap, near), ratio(violation, tolerances.membership))
+
+    unbalanced = divide(norm(dual.size(dual.value)), norm(dual.rounding) / epsilon(X) + norm(rho * fit))
+    optimality = largest([unbalanced, divide(norm(apart), norm(fit)), violation])
+    verdict = Verdict.of(X, optimality, error_ratio(limit), error_ratio(aim), jnp.zeros_like(X), limit)
+
+    def kink() -> Array:
+        bends = [second_difference(scales, *claim, X, optimality) for claim in certificate.normals]
+        return largest([bend(scales, respond, argument, rho * fit, optimality), *bends])
+
+    return verdict._replace(kink=when(differentiated, kink, jnp.zeros_like(optimality)) / derivative_limit(X))
