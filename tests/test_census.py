@@ -27,6 +27,16 @@ def test_no_answer_or_gradient_is_wrong_and_few_are_flagged(layout, dtype):
     assert min(counts.X_judged, counts.gradients_judged) >= 13
 
 
+@pytest.mark.parametrize(
+    ("layout", "dtype"), [("l1", "float64"), ("nuclear_penalty_weights", "float64"), ("rotation", "float32")]
+)
+def test_no_answer_or_gradient_is_wrong_in_the_extended_group(layout, dtype):
+    counts = census.totals(census.run([layout], [dtype], count=8))[dtype]
+    assert counts.wrong == counts.wrong_gradients == 0
+    assert counts.solved - counts.flagged >= 6
+    assert counts.gradients_judged >= 2
+
+
 @pytest.mark.slow
 def test_the_answers_are_right_with_the_factorisations_of_a_tpu():
     worker = subprocess.run([sys.executable, "-m", "tests.tpu_worker"], cwd=Path(__file__).parent.parent)

@@ -111,8 +111,8 @@ def oracle_failure(problem: Problem, reference: Reference) -> str | None:
         return reference.failure
     if not _is_feasible(problem, reference):
         return "the oracle's X misses a set"
-    best = problem.residuals(reference.X)
-    if (abs(problem.residuals(reference.twin) - best) > ORACLE_SHARE * _allowance(problem, best)).any():
+    disagreement = abs(problem.residuals(reference.twin) - problem.residuals(reference.X))
+    if (disagreement > ORACLE_SHARE * _allowance(problem, reference.X)).any():
         return "not reproducible"
     return None
 
@@ -122,15 +122,21 @@ def _is_feasible(problem: Problem, reference: Reference) -> bool:
     return worst <= ORACLE_SHARE * LIMITS["float64"].membership
 
 
-def _allowance(problem: Problem, best: np.ndarray) -> np.ndarray:
+def _allowance(problem: Problem, minimiser: np.ndarray) -> np.ndarray:
     """Return how far each of the residuals may exceed the least. A zero column gets the rounding of A."""
-    limits, sizes = LIMITS[problem.dtype], problem.residuals(np.zeros(problem.shape))
+    limits, best = LIMITS[problem.dtype], problem.residuals(minimiser)
+    if problem.functions:
+        # Outliers inflate the objective, so it may rise only by as much as it might without them.
+        clean, d = np.minimum(best, problem.without_outliers.residuals(minimiser)), problem.degree
+        rise = (clean + limits.residual * clean + limits.data * problem.data_size) ** d - clean**d
+        return rise if d == 1 else rise / (np.sqrt(best**2 + rise) + best)
+    sizes = problem.residuals(np.zeros(problem.shape))
     return limits.residual * best + limits.data * np.maximum(sizes, np.finfo(problem.dtype).eps * sizes[0])
 
 
 def _size_at_zero(problem: Problem, reference: Reference) -> float:
     """Return the size that A suggests for X if the minimiser is zero, and otherwise 0."""
-    natural = norm(problem.W * problem.observed) / problem.gain
+    natural = norm(problem.W * problem.without_outliers.observed) / problem.gain
     return natural if norm(reference.X) <= ZERO * natural else 0.0
 
 
@@ -153,7 +159,8 @@ def _faults(problem: Problem, reference: Reference, X: np.ndarray, judge_X: bool
     # Any member of the sets bounds the least residual from above, even if it is not a minimiser.
     if _is_feasible(problem, reference):
         best, found = problem.residuals(reference.X), problem.residuals(X)
-        excess = (found - best) / np.maximum(_allowance(problem, best), np.finfo(float).tiny)  # A may be zero
+        allowance = np.maximum(_allowance(problem, reference.X), np.finfo(float).tiny)  # A may be zero
+        excess = (found - best) / allowance
         if excess[worst := excess.argmax()] > 1:
             where = f" of column {worst - 1}" if worst and len(best) > 2 else ""
             faults.append(

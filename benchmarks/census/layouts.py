@@ -1,16 +1,25 @@
 """The layouts. One fixes all that causes a compilation: the sets, the shapes, and the arguments given."""
 
 import fnmatch
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from benchmarks.census import planted
-from benchmarks.census.planted import Planter
+from benchmarks.census.planted import Planter, in_ball
+from benchmarks.census.problem import Function
 
 # Each of 13 families meets each of 4 variants once.
 FULL_COUNT = 52
 # The oracle needs seconds for a problem of about 500 coupled unknowns, so each family appears only once.
 LARGE_COUNT = 13
+# The conic oracle solves each problem a dozen times or more.
+EXTENDED_COUNT = 20
+# The first group is least squares. The second has the other losses, the penalties, and further sets.
+GROUPS = ("squares", "extended")
+
+L1, NUCLEAR, SPECTRAL, HUBER = map(Function, ("L1", "Nuclear", "Spectral", "Huber"))
+SCHATTEN_3, SCHATTEN_1_5 = (Function("Schatten", options={"p": p}) for p in (3, 1.5))
 
 
 class Layout(NamedTuple):
@@ -25,6 +34,12 @@ class Layout(NamedTuple):
     weights: bool = False
     ridge: bool = False
     count: int = FULL_COUNT
+    loss: Function | None = None
+    penalty: Function | None = None
+    group: str = "squares"
+
+
+_extended = functools.partial(Layout, count=EXTENDED_COUNT, group="extended")
 
 
 LAYOUTS = {
@@ -84,14 +99,41 @@ LAYOUTS = {
         Layout("eigenvalue", planted.eigenvalue, 4, 4, m=12),
         Layout("orthogonal", planted.orthogonal, 4, 4, m=12),
         Layout("projection", planted.projection, 5, 5, m=15),
+        _extended("l1", planted.unconstrained, 5, 1, m=40, loss=L1),
+        _extended("l1_nonnegative_weights", planted.nonnegative, 6, 2, m=30, weights=True, loss=L1),
+        _extended("l1_correlation_plain", planted.correlation, 6, 6, loss=L1),
+        _extended("l1_nuclear_penalty_plain", planted.low_rank, 6, 5, loss=L1, penalty=NUCLEAR),
+        _extended("nuclear_toeplitz", planted.toeplitz, 4, 4, m=7, loss=NUCLEAR),
+        _extended("spectral_markov_two_sided", planted.markov, 4, 3, m=6, n=5, loss=SPECTRAL),
+        _extended("schatten_ridge", planted.unconstrained, 4, 2, m=7, ridge=True, loss=SCHATTEN_3),
+        _extended("huber", planted.unconstrained, 6, 1, m=40, loss=HUBER),
+        _extended("huber_box_weights_ridge", planted.box, 6, 2, m=30, weights=True, ridge=True, loss=HUBER),
+        _extended("lasso_wide", planted.unconstrained, 24, 1, m=15, penalty=L1),
+        _extended(
+            "elastic_net_weights", planted.nonnegative, 8, 2, m=30, weights=True, ridge=True, penalty=L1
+        ),
+        _extended("nuclear_penalty_weights", planted.low_rank, 6, 5, weights=True, penalty=NUCLEAR),
+        _extended("spectral_penalty_symmetric", planted.symmetric, 4, 4, m=12, penalty=SPECTRAL),
+        _extended("schatten_penalty_sums", planted.equal_totals, 4, 3, m=12, penalty=SCHATTEN_1_5),
+        _extended("l1_ball_center", in_ball(planted.unconstrained, L1, centered=True), 12, 1, m=30),
+        _extended("nuclear_ball_two_sided", in_ball(planted.low_rank, NUCLEAR), 4, 4, m=8, n=8),
+        _extended("spectral_ball_nonnegative", in_ball(planted.nonnegative, SPECTRAL), 4, 4, m=12),
+        _extended("psd_range", planted.psd_in_range, 5, 5, m=15),
+        _extended("rotation", planted.rotation, 3, 3, m=12),
+        _extended("sums_nonnegative_weights", planted.table_of_counts, 6, 5, weights=True),
+        _extended("linear_monotone", planted.monotone, 12, 1, m=30),
+        _extended("linear_band_two_sided", planted.bounded_curvature, 6, 3, m=12, n=5),
     )
 }
 
 
-def matching(patterns: Sequence[str] = ()) -> list[Layout]:
-    """Return the layouts whose names match any of the shell patterns, or all if there are none."""
+def matching(patterns: Sequence[str] = (), group: str = "squares") -> list[Layout]:
+    """Return the group's layouts that match any of the shell patterns, or all of them if there are none.
+
+    A layout's full name selects it from any group.
+    """
+    names = [name for name, layout in LAYOUTS.items() if layout.group == group or name in patterns]
     for pattern in patterns:
-        if not fnmatch.filter(LAYOUTS, pattern):
-            raise ValueError(f"No layout matches {pattern!r}. The layouts are {', '.join(LAYOUTS)}.")
-    wanted = patterns or ["*"]
-    return [layout for name, layout in LAYOUTS.items() if any(fnmatch.fnmatch(name, p) for p in wanted)]
+        if not fnmatch.filter(names, pattern):
+            raise ValueError(f"No layout matches {pattern!r}. The group {group!r} has {', '.join(names)}.")
+    return [LAYOUTS[name] for name in names if any(fnmatch.fnmatch(name, p) for p in patterns or ["*"])]

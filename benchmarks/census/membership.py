@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.linalg import norm
 
-from benchmarks.census.problem import Problem, Set
+from benchmarks.census.problem import SUM_AXES, Problem, Set
 
 TINY = np.finfo(float).tiny
 
@@ -50,12 +50,20 @@ def _miss(problem: Problem, s: Set, X: np.ndarray, least_size: float) -> np.ndar
         case "DoublyStochastic":
             return max(-X.min(), abs(X.sum(0) - 1).max(), abs(X.sum(1) - 1).max())
         case "PSD":
-            return _indefiniteness(X, numbers.get("min_eigenvalue", 0), _variances(problem, X, least_size))
+            below = _indefiniteness(X, numbers.get("min_eigenvalue", 0), _variances(problem, X, least_size))
+            return max(below, np.linalg.eigvalsh(X)[-1] / numbers.get("max_eigenvalue", np.inf) - 1)
         case "Correlation":
             indefiniteness = _indefiniteness(X, numbers.get("min_eigenvalue", 0), np.ones(len(X)))
             return max(indefiniteness, abs(np.diag(X) - 1).max())
         case "NormBall":
-            return max(norm(X) / numbers["radius"] - 1, 0)
+            return max(s.options.get("norm", norm)(X - numbers.get("center", 0)) / numbers["radius"] - 1, 0)
+        case "Sums":
+            totals = [(X.sum(axis), numbers[name]) for name, axis in SUM_AXES.items() if name in numbers]
+            return max(abs(found - wanted).max() / max(abs(wanted).max(), size) for found, wanted in totals)
+        case "Linear":
+            image = s.options["fn"](X)
+            inside = np.clip(image, numbers.get("lower", -np.inf), numbers.get("upper", np.inf))
+            return abs(image - inside) / max(abs(inside).max(), size)
         case "Symmetric" | "Hermitian":
             return abs(X - X.conj().T) / size
         case "SkewSymmetric":
@@ -80,6 +88,8 @@ def _miss(problem: Problem, s: Set, X: np.ndarray, least_size: float) -> np.ndar
             return np.linalg.svdvals(X - numbers["value"] * np.eye(len(X)))[-1] / size
         case "Orthogonal":
             return abs(np.linalg.svdvals(X) - 1)
+        case "Rotation":
+            return max(abs(np.linalg.svdvals(X) - 1).max(), 1 - np.sign(np.linalg.det(X)))
     raise ValueError(f"The census cannot judge {s.name}.")
 
 

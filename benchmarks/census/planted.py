@@ -11,7 +11,7 @@ import scipy.linalg
 from numpy.random import Generator
 
 from benchmarks.census.families import decades
-from benchmarks.census.problem import Set
+from benchmarks.census.problem import Function, Set
 
 Planted = tuple[np.ndarray, list[Set]]
 Planter = Callable[[Generator, int, int, bool], Planted]
@@ -214,3 +214,67 @@ def orthogonal(rng: Generator, p: int, q: int, sparse: bool) -> Planted:
 def projection(rng: Generator, p: int, q: int, sparse: bool) -> Planted:
     """The census's one `Projection` is onto the nonnegative upper triangular matrices."""
     return np.triu(_positive(rng, p, q, sparse)) + np.eye(p, q), [Set("Projection")]
+
+
+def rotation(rng: Generator, p: int, q: int, sparse: bool) -> Planted:
+    X = orthogonal(rng, p, q, sparse)[0]
+    X[:, 0] *= np.sign(np.linalg.det(X))
+    return X, [Set("Rotation")]
+
+
+def low_rank(rng: Generator, p: int, q: int, sparse: bool) -> Planted:
+    """A matrix of rank two, with no set to keep it so."""
+    return rank_two(rng, p, q, sparse)[0], [Set("Unconstrained")]
+
+
+def in_ball(plant: Planter, norm: Function, centered: bool = False) -> Planter:
+    """Add a ball in this norm to the planter's sets, about the origin or about a guess at X."""
+
+    def planter(rng: Generator, p: int, q: int, sparse: bool) -> Planted:
+        X, sets = plant(rng, p, q, sparse)
+        numbers = {"center": X + _signed(rng, p, q, sparse)} if centered else {}
+        numbers["radius"] = np.asarray(norm(X - numbers.get("center", 0)) * decades(rng, -0.5, 0.3))
+        return X, [*(s for s in sets if s.name != "Unconstrained"), Set("NormBall", numbers, {"norm": norm})]
+
+    return planter
+
+
+def psd_in_range(rng: Generator, p: int, q: int, sparse: bool) -> Planted:
+    X = _gram(rng, p, sparse)
+    ceiling = np.linalg.norm(X, 2) * decades(rng, -0.7, 0.2)
+    floor = ceiling * decades(rng, -4, -1) * rng.integers(2)
+    return X + floor * np.eye(p), [_set("PSD", min_eigenvalue=floor, max_eigenvalue=ceiling)]
+
+
+def table_of_counts(rng: Generator, p: int, q: int, sparse: bool) -> Planted:
+    """Whole numbers, so that the row and column totals agree exactly in either dtype."""
+    X = np.ceil(_positive(rng, p, q, sparse) * 10 ** rng.uniform(1, 3, (p, 1)))
+    return X, [_set("Sums", rows=X.sum(1), columns=X.sum(0)), Set("Nonnegative")]
+
+
+def equal_totals(rng: Generator, p: int, q: int, sparse: bool) -> Planted:
+    """Columns with one total, and entries of either sign, as portfolios with short positions have."""
+    X, total = _signed(rng, p, q, sparse), decades(rng, -1, 1)
+    return X + (total - X.sum(0)) / p, [_set("Sums", columns=total)]
+
+
+def differences(X: Any) -> Any:
+    return X[1:] - X[:-1]
+
+
+def second_differences(X: Any) -> Any:
+    return differences(differences(X))
+
+
+def monotone(rng: Generator, p: int, q: int, sparse: bool) -> Planted:
+    X = _positive(rng, p, q, sparse).cumsum(0) - rng.random()
+    return X, [Set("Linear", {"lower": np.zeros(())}, {"fn": differences})]
+
+
+def bounded_curvature(rng: Generator, p: int, q: int, sparse: bool) -> Planted:
+    """Nonnegative columns whose second differences lie in a band. About a fifth of them are prescribed."""
+    X = _signed(rng, p, q, sparse).cumsum(0).cumsum(0)
+    curvature = second_differences(X)
+    bound, known = abs(curvature).max() * decades(rng, -0.5, 0.2), rng.random(curvature.shape) < 0.2
+    bounds = {"lower": np.where(known, curvature, -bound), "upper": np.where(known, curvature, bound)}
+    return X - X.min(0), [Set("Linear", bounds, {"fn": second_differences}), Set("Nonnegative")]

@@ -1,12 +1,14 @@
 """A problem as plain NumPy data, which the oracle and the judge read without jaxnear."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 # Without a C, these sets put no condition on two columns at once.
 ENTRYWISE = ("Unconstrained", "Nonnegative", "Box", "FixedEntries")
+# The axis that each argument of `Sums` adds along.
+SUM_AXES = {"rows": 1, "columns": 0}
 
 
 @dataclass(frozen=True)
@@ -19,10 +21,42 @@ class Set:
 
 
 @dataclass(frozen=True)
-class Problem:
-    """Minimise ‖weights ∘ (A − B X C)‖² + ridge·‖X‖² over the intersection of `sets`.
+class Function:
+    """One of jaxnear's norms or losses by name. `numbers` may hold a `factor` and Huber's `delta`."""
 
-    The arrays are in double precision, and hold values that `dtype` represents exactly.
+    name: str
+    numbers: dict[str, np.ndarray] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def order(self) -> float:
+        """The p for which this is the p-norm of the singular values, or of the entries for `L1`."""
+        return {"L1": 1, "Nuclear": 1, "Spectral": np.inf}.get(self.name) or self.options["p"]
+
+    def __call__(self, M: np.ndarray) -> np.floating:
+        if self.name == "Huber":
+            inner = np.minimum(abs(M), self.numbers["delta"])
+            return np.sum(inner * (2 * abs(M) - inner))
+        return self.numbers.get("factor", 1) * np.linalg.norm(self._magnitudes(M), self.order)
+
+    def dual_norm(self, M: np.ndarray) -> float:
+        return np.linalg.norm(self._magnitudes(M), np.inf if self.order == 1 else 1 / (1 - 1 / self.order))
+
+    def _magnitudes(self, M: np.ndarray) -> np.ndarray:
+        return abs(M).ravel() if self.name == "L1" else np.linalg.svdvals(M.astype(float))
+
+
+def is_smooth(loss: Function | None) -> bool:
+    """Whether a loss is quadratic near zero. The others are norms."""
+    return loss is None or loss.name == "Huber"
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise loss(weights ∘ (A − B X C)) + ridge·‖X‖² + penalty(X) over the intersection of `sets`.
+
+    The default loss is the sum of squares. `outliers` are the gross errors that were added to A. The arrays
+    are in double precision, and hold values that `dtype` represents exactly.
     """
 
     A: np.ndarray
@@ -34,6 +68,30 @@ class Problem:
     dtype: str
     family: str
     variant: str
+    loss: Function | None = None
+    penalty: Function | None = None
+    outliers: np.ndarray | None = None
+
+    @property
+    def functions(self) -> dict[str, Function]:
+        """Those of the loss and the penalty that are given."""
+        return {name: f for name, f in {"loss": self.loss, "penalty": self.penalty}.items() if f}
+
+    @property
+    def degree(self) -> int:
+        """The root of the objective that has the units of A."""
+        return 2 if is_smooth(self.loss) else 1
+
+    @property
+    def without_outliers(self) -> "Problem":
+        return self if self.outliers is None else replace(self, A=self.A - self.outliers, outliers=None)
+
+    @property
+    def data_size(self) -> float:
+        """The size of weights ∘ A without its outliers: in the loss if that is a norm, or else Frobenius."""
+        return (np.linalg.norm if is_smooth(self.loss) else self.loss)(
+            self.W * self.without_outliers.observed
+        )
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
@@ -77,10 +135,13 @@ class Problem:
         Extended precision keeps the cancellation in B X C out of the comparison of two answers.
         """
         X = X.astype(np.result_type(X, np.longdouble))
-        misfit = abs(self.W * (self.observed - self.left @ X @ self.right)) ** 2
-        penalty = (0 if self.ridge is None else self.ridge) * abs(X) ** 2
-        columns = misfit.sum(0) + penalty.sum(0) if self.has_independent_columns else []
-        return np.sqrt(np.r_[misfit.sum() + penalty.sum(), columns])
+        misfit = self.W * (self.observed - self.left @ X @ self.right)
+        squares, ridge = abs(misfit) ** 2, (0 if self.ridge is None else self.ridge) * abs(X) ** 2
+        if self.functions:
+            loss = self.loss(misfit) if self.loss else squares.sum()
+            return np.r_[loss + ridge.sum() + (self.penalty(X) if self.penalty else 0)] ** (1 / self.degree)
+        columns = squares.sum(0) + ridge.sum(0) if self.has_independent_columns else []
+        return np.sqrt(np.r_[squares.sum() + ridge.sum(), columns])
 
 
 def narrowed(array: np.ndarray, dtype: str) -> np.ndarray:

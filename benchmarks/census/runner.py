@@ -5,10 +5,13 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from benchmarks.census import cache, solving
 from benchmarks.census.judging import Verdict, judge
 from benchmarks.census.layouts import LAYOUTS, Layout, matching
 from benchmarks.census.oracle.reference import Reference
+from benchmarks.census.problem import is_smooth
 from benchmarks.census.sampling import draw
 
 DTYPES = ("float32", "float64")
@@ -67,12 +70,15 @@ def _judged(layout: Layout, dtype: str, seed: int, indices: Sequence[int]) -> li
 
 
 def run(
-    patterns: Sequence[str] = (), dtypes: Sequence[str] = DTYPES, seed: int = 0, count: int | None = None
+    patterns: Sequence[str] = (),
+    dtypes: Sequence[str] = DTYPES,
+    seed: int = 0,
+    count: int | None = None,
+    group: str = "squares",
 ) -> list[Verdict]:
-    """Solve and judge the layouts that match the shell patterns, by default all."""
-    return [
-        v for layout in matching(patterns) for dtype in dtypes for v in run_layout(layout, dtype, seed, count)
-    ]
+    """Solve and judge the group's layouts that match the shell patterns, by default all."""
+    layouts = matching(patterns, group)
+    return [v for layout in layouts for dtype in dtypes for v in run_layout(layout, dtype, seed, count)]
 
 
 def load(file: Path) -> list[Verdict]:
@@ -88,6 +94,32 @@ def totals(verdicts: Sequence[Verdict]) -> dict[str, Totals]:
         for dtype, group in groups.items()
         if group
     }
+
+
+def summary(verdicts: Sequence[Verdict]) -> list[list[str]]:
+    """Return a header and the rows of a table of the counts.
+
+    The extended group has further columns for the losses that are not smooth, and further rows for the steps.
+    """
+    columns: dict[str, list[Verdict]] = {}
+    for v in sorted(verdicts, key=lambda v: (not _has_smooth_loss(v), v.dtype)):
+        columns.setdefault(v.dtype + ("" if _has_smooth_loss(v) else ", loss not smooth"), []).append(v)
+    counts = [totals(column)[column[0].dtype] for column in columns.values()]
+    rows = [
+        [description, *(f"{t[i]:,} ({t[i] / t.problems:.2%})" for t in counts)]
+        for i, description in enumerate(DESCRIPTIONS)
+    ]
+    if any(LAYOUTS[v.layout].group == "extended" for v in verdicts):
+        unjudged = [sum(v.converged and not v.gradient_judged for v in c) for c in columns.values()]
+        rows.append(["converged answers whose gradient was not judged", *(f"{n:,}" for n in unjudged)])
+        steps = [[v.steps for v in column] for column in columns.values()]
+        for name, percent in (("median", 50), ("95th percentile", 95)):
+            rows.append([f"steps, {name}", *(f"{np.percentile(s, percent):,.0f}" for s in steps)])
+    return [["", *columns], *rows]
+
+
+def _has_smooth_loss(verdict: Verdict) -> bool:
+    return is_smooth(LAYOUTS[verdict.layout].loss)
 
 
 def regressions(verdicts: Iterable[Verdict], earlier: Iterable[Verdict]) -> list[Verdict]:

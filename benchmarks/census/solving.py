@@ -13,22 +13,22 @@ import numpy as np
 import jaxnear as jn
 from benchmarks.census.judging import Answer
 from benchmarks.census.oracle.reference import Reference
-from benchmarks.census.problem import Problem, Set, narrowed
+from benchmarks.census.problem import Function, Problem, Set, narrowed
 
 
 def arguments(problem: Problem) -> dict[str, Any]:
     """Return the keyword arguments of `jn.solve`, as NumPy arrays of the problem's dtype."""
-    arrays, numbers = _narrowed((problem.arrays, [s.numbers for s in problem.sets]), problem.dtype)
-    return {**arrays, "constraint": _constraint(problem.sets, numbers)}
+    arrays, numbers = _narrowed((problem.arrays, _numbers(problem)), problem.dtype)
+    return arrays | _objects(problem, numbers)
 
 
 def answers(problems: list[Problem], references: list[Reference]) -> list[Answer]:
     """Solve problems of one layout and dtype, and differentiate each reference's functional."""
-    sets, dtype = problems[0].sets, problems[0].dtype
+    dtype = problems[0].dtype
 
-    def solve(arrays: dict, numbers: list[dict], H: jax.Array, G: jax.Array) -> tuple:
+    def solve(arrays: dict, numbers: dict, H: jax.Array, G: jax.Array) -> tuple:
         def functional(varied: dict) -> tuple[jax.Array, tuple]:
-            solution = jn.solve(constraint=_constraint(sets, numbers), **arrays | varied)
+            solution = jn.solve(**_objects(problems[0], numbers), **arrays | varied)
             fit = arrays["B"] @ solution.X if "B" in arrays else solution.X
             fit = fit @ arrays["C"] if "C" in arrays else fit
             value = (jnp.vdot(H, solution.X) + jnp.vdot(G, fit)).real
@@ -37,7 +37,7 @@ def answers(problems: list[Problem], references: list[Reference]) -> list[Answer
         return jax.grad(functional, has_aux=True)({name: arrays[name] for name in "AB" if name in arrays})
 
     members = [
-        (problem.arrays, [s.numbers for s in problem.sets], reference.H, reference.G)
+        (problem.arrays, _numbers(problem), reference.H, reference.G)
         for problem, reference in zip(problems, references, strict=True)
     ]
     batch = _narrowed(jax.tree.map(lambda *leaves: np.stack(leaves), *members), dtype)
@@ -58,6 +58,27 @@ def _narrowed(tree: Any, dtype: str) -> Any:
     return jax.tree.map(lambda array: narrowed(array, dtype), tree)
 
 
+def _numbers(problem: Problem) -> dict[str, Any]:
+    """Return what varies within a batch in the sets, the loss and the penalty."""
+    return {"sets": [s.numbers for s in problem.sets]} | {k: f.numbers for k, f in problem.functions.items()}
+
+
+def _objects(problem: Problem, numbers: dict[str, Any]) -> dict[str, Any]:
+    """Return the problem's constraint, loss and penalty, with these numbers."""
+    functions = {name: _function(f, **numbers[name]) for name, f in problem.functions.items()}
+    return {"constraint": _constraint(problem.sets, numbers["sets"]), **functions}
+
+
+def _function(f: Function, factor: Any = None, **numbers: Any) -> Any:
+    function = getattr(jn, f.name)(**numbers, **f.options)
+    # Indexing turns an array of no dimensions into a scalar, as a user would write it.
+    return function if factor is None else factor[()] * function
+
+
+def _options(s: Set) -> dict[str, Any]:
+    return {key: _function(value) if key == "norm" else value for key, value in s.options.items()}
+
+
 def _nonnegative_triangle(X: jax.Array) -> jax.Array:
     return jnp.triu(jnp.where(X >= 0, X, 0))
 
@@ -66,7 +87,7 @@ def _constraint(sets: tuple[Set, ...], numbers: list[dict]) -> Any:
     members = [
         jn.Projection(_nonnegative_triangle)
         if s.name == "Projection"
-        else getattr(jn, s.name)(**n, **s.options)
+        else getattr(jn, s.name)(**n, **_options(s))
         for s, n in zip(sets, numbers, strict=True)
     ]
     return functools.reduce(operator.and_, members)

@@ -1,11 +1,11 @@
-"""The census as a table of the results page."""
+"""The census as tables of the results page."""
 
 import os
 import subprocess
 import sys
 
 from benchmarks.census.cache import FOLDER
-from benchmarks.census.runner import DESCRIPTIONS, DTYPES, load, totals
+from benchmarks.census.runner import load, summary
 from benchmarks.compilation import quick_environment
 from benchmarks.timing import Options, Table
 
@@ -13,24 +13,29 @@ REPORT_SEED = 3
 
 
 def census(options: Options) -> Table:
+    return _table(options, "Census", "squares", quick_layout="ball")
+
+
+def census_extended(options: Options) -> Table:
+    return _table(options, "Census of losses, penalties and further sets", "extended", quick_layout="huber")
+
+
+def _table(options: Options, title: str, group: str, quick_layout: str) -> Table:
     """Run one shard on each core. The cache's folder keeps each one's verdicts, and its list of failures."""
     shards = 1 if options.quick else os.cpu_count() or 1
     environment = quick_environment() | dict(os.environ)
     FOLDER.mkdir(parents=True, exist_ok=True)
-    files = [FOLDER / f"verdicts-{shard}.jsonl" for shard in range(shards)]
+    files = [FOLDER / f"verdicts-{group}-{shard}.jsonl" for shard in range(shards)]
     processes = []
     for shard, file in enumerate(files):
-        command = [sys.executable, "-m", "benchmarks.census", *["ball"] * options.quick, "--verbose"]
+        command = [sys.executable, "-m", "benchmarks.census", *[quick_layout] * options.quick]
+        command += ["--group", group, "--verbose"]
         command += ["--seed", str(REPORT_SEED), "--shard", f"{shard}/{shards}", "--save", str(file)]
         with file.with_suffix(".txt").open("w") as log:
             processes.append(subprocess.Popen(command, env=environment, stdout=log))
     codes = [process.wait() for process in processes]
     if any(codes):
         raise SystemExit(f"The census failed. Its logs are in {FOLDER}.")
-    counts = totals([verdict for file in files for verdict in load(file)])
-    rows = [
-        [description.strip(), *(f"{t[i]:,} ({t[i] / t.problems:.2%})" for t in counts.values())]
-        for i, description in enumerate(DESCRIPTIONS)
-    ]
+    header, *rows = summary([verdict for file in files for verdict in load(file)])
     note = f"Seed {REPORT_SEED}. [The method](../benchmarks.md#the-census) defines what counts as wrong."
-    return Table("Census", note, ["", *DTYPES], rows)
+    return Table(title, note, header, [[description.strip(), *cells] for description, *cells in rows])

@@ -1,1 +1,1 @@
-"""Reference answers in double precision, from NumPy and SciPy alone. Nothing here imports jaxnear."""
+"""Reference answers in double precision, from NumPy, SciPy and CVXPY. Nothing here imports jaxnear."""

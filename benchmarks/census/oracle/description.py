@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from benchmarks.census.problem import Problem, Set
+from benchmarks.census.problem import SUM_AXES, Problem, Set
 
 # The equations have coefficients of order 1, so a redundant one leaves a pivot near ε and no other does.
 REDUNDANT_PIVOT = 1e-10
@@ -118,6 +118,9 @@ def _equations(s: Set, shape: tuple[int, int], size: int) -> tuple[np.ndarray, n
             E, f = sums[s.options["axis"]], 1.0
         case "DoublyStochastic":
             E, f = np.concatenate(sums), 1.0
+        case "Sums":
+            E = np.concatenate([sums[SUM_AXES[name]] for name in s.numbers])
+            f = np.concatenate([np.broadcast_to(t, len(sums[SUM_AXES[n]])) for n, t in s.numbers.items()])
         case "Trace":
             E, f = np.eye(p).reshape(1, -1), s.numbers["value"]
         case "Product":

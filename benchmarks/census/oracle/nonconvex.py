@@ -1,4 +1,4 @@
-"""Closed forms for `Rank`, `Eigenvalue` and `Orthogonal` with a B alone, and their finite differences."""
+"""Closed forms for the sets that are not convex, with a B alone, and their finite differences."""
 
 import numpy as np
 from numpy.linalg import norm
@@ -6,7 +6,7 @@ from numpy.linalg import norm
 from benchmarks.census.oracle.optimum import RANK_CUTOFF, column_sizes
 from benchmarks.census.problem import Problem
 
-NAMES = ("Rank", "Eigenvalue", "Orthogonal")
+NAMES = ("Rank", "Eigenvalue", "Orthogonal", "Rotation")
 # Relative steps on both sides of the best one for central differences on ill-conditioned data.
 DIFFERENCE_STEPS = (1e-6, 1e-7)
 # The two differences must agree to a thirtieth of the strictest limit on a gradient.
@@ -22,6 +22,13 @@ def minimiser(problem: Problem, A: np.ndarray, B: np.ndarray) -> tuple[np.ndarra
     if s.name == "Orthogonal":
         U, values, Vt = np.linalg.svd(B.mT @ A)
         return U @ Vt, values[..., -1] > RANK_CUTOFF * values[..., 0], np.array(np.inf)
+    if s.name == "Rotation":
+        # Kabsch's rule: if the nearest orthogonal matrix reflects, reverse its weakest direction.
+        U, values, Vt = np.linalg.svd(B.mT @ A)
+        sign = np.sign(np.linalg.det(U @ Vt))
+        U[..., -1] *= sign[..., None]
+        gap = (values[..., -2] + sign * values[..., -1]) / values[..., 0]
+        return U @ Vt, gap > RANK_CUTOFF, gap
     p, sizes = problem.shape[0], column_sizes(problem.left)
     rank = s.options["r"] if s.name == "Rank" else p - 1
     shift = s.numbers.get("value", 0.0) * np.eye(*problem.shape)

@@ -61,12 +61,12 @@ class Solved(NamedTuple):
 def reference(problem: Problem, rng: Generator) -> Reference:
     described = None if problem.sets[0].name in nonconvex.NAMES else region(problem)
     X, optimum, differentiate = _solve(problem, described, None)
-    H, G = _functional(rng, problem, optimum.unique)
+    H, G = draw_functional(rng, problem, optimum.unique)
     if optimum.failure:
         return Reference(X, optimum.failure, False, X, np.inf, np.inf, H, G, {}, {})
 
     def nearby(size: float, keep_rank: bool, gap: float = GAP) -> Solved:
-        return _solve(_perturbed(rng, problem, size, keep_rank), described, optimum.state, gap)
+        return _solve(perturbed(rng, problem, size, keep_rank), described, optimum.state, gap)
 
     twin = nearby(FEW * EPS, keep_rank=True, gap=TWIN_GAP)
     # A zero column of B can put a kink in B that no change of A, and no relative change of B, reveals.
@@ -125,7 +125,7 @@ def _solve_convex(problem: Problem, described: Region, state: Any, gap: float) -
     return Solved(X, optimum, gradients)
 
 
-def _functional(rng: Generator, problem: Problem, unique: bool) -> tuple[np.ndarray, np.ndarray]:
+def draw_functional(rng: Generator, problem: Problem, unique: bool) -> tuple[np.ndarray, np.ndarray]:
     """Draw H and G. The fit is unique only where it is observed, so G is zero elsewhere."""
 
     def draw(shape: tuple[int, ...]) -> np.ndarray:
@@ -135,7 +135,7 @@ def _functional(rng: Generator, problem: Problem, unique: bool) -> tuple[np.ndar
     return draw(problem.shape) * unique, draw(problem.A.shape) * (problem.W > 0) * (not unique)
 
 
-def _perturbed(rng: Generator, problem: Problem, size: float, keep_rank: bool) -> Problem:
+def perturbed(rng: Generator, problem: Problem, size: float, keep_rank: bool) -> Problem:
     """Perturb A, B and C entry by entry.
 
     With `keep_rank`, equal entries in a row of B or a column of C stay equal, so that duplicates and
