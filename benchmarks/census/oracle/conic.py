@@ -41,13 +41,16 @@ def is_needed(problem: Problem) -> bool:
 
 
 class Program:
-    """A problem's program, scaled about the answer `near`, or by the columns of B and C if there is none."""
+    """A problem's program, scaled about the answer `near`, or by the columns of B and C if there is none.
 
-    def __init__(self, problem: Problem, near: np.ndarray | None = None) -> None:
+    `zoom` magnifies the residual, which changes the solver's path but not the minimiser.
+    """
+
+    def __init__(self, problem: Problem, near: np.ndarray | None, zoom: float) -> None:
         self.region = described = region(problem)
         M = least_squares(problem)[0][: problem.A.size] @ described.basis
         start = np.zeros(problem.shape) if near is None else near
-        residual = max(float(problem.residuals(start)[0]), LEAST_RESIDUAL * problem.data_size)
+        residual = max(float(problem.residuals(start)[0]), LEAST_RESIDUAL * problem.data_size) / zoom
         self.unit = residual**problem.degree
         self.size = max(
             norm(start), (1 if near is None else LEAST_RESIDUAL) * problem.data_size / problem.gain

@@ -26,8 +26,9 @@ from benchmarks.census.oracle.reference import (
 )
 from benchmarks.census.problem import Problem, is_smooth
 
-# Each pass is scaled by the answer before it. They stop once two agree to this part of the data's size.
-MOST_PASSES = 5
+# One for each pass. With the same scaling, two passes could stall at the same wrong point and so agree.
+ZOOMS = (1, 1, 30, 3, 0.1, 10, 0.3)
+# The passes stop once two agree to this part of the data's size.
 SETTLED = 1e-9
 # The relative change in X, or in a norm's multipliers, that the larger of the two tilts aims at.
 TILT_RESPONSE = 1e-3
@@ -61,14 +62,12 @@ def reference(problem: Problem, rng: Generator) -> Reference:
 def _passes(problem: Problem) -> tuple[Program, list[Point]]:
     """Return the last program that was solved, and every answer."""
     solved, points, near = None, [], None
-    for _ in range(MOST_PASSES):
-        program = Program(problem, near)
+    for zoom in ZOOMS:
+        program = Program(problem, near, zoom)
         try:
             points.append(program.solve(problem))
         except Unsolved:
-            if near is not None:
-                break
-            near = np.zeros(problem.shape)
+            near = np.zeros(problem.shape) if near is None else near
             continue
         solved, near = program, points[-1].X
         residuals = [problem.residuals(point.X)[0] for point in points[-2:]]
