@@ -27,6 +27,7 @@ from jaxnear._sets.general import NormBall, Projection
 from jaxnear._sets.nonconvex import Eigenvalue, Orthogonal, Rank
 from jaxnear._sets.semidefinite import PSD, Correlation
 from jaxnear._sets.stochastic import DoublyStochastic, Stochastic
+from jaxnear._sets.sums import Sums
 from jaxnear._solution import Solution, Status
 
 __version__ = "0.3.0"
@@ -54,6 +55,7 @@ __all__ = [
     "SolveError",
     "Status",
     "Stochastic",
+    "Sums",
     "Symmetric",
     "Toeplitz",
     "Trace",

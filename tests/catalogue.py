@@ -98,6 +98,7 @@ SETS = {
         ridge=0.3,
         complex_gradient=True,
     ),
+    "Sums": Row(lambda draw, p, q: jn.Sums(rows=draw(p)), weighted="B", complex_gradient=True),
     "PSD": Row(lambda draw, p, q: jn.PSD(0.05), square=True, **ITERATES),
     "Correlation": Row(
         lambda draw, p, q: jn.Correlation(0.05),

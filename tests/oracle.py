@@ -45,6 +45,8 @@ def conditions(cp, member, X):
             return [X >= 0, cp.sum(X, axis=axis) == 1]
         case jn.DoublyStochastic():
             return [X >= 0, cp.sum(X, axis=0) == 1, cp.sum(X, axis=1) == 1]
+        case jn.Sums(rows=rows, columns=columns):
+            return [cp.sum(X, axis=axis) == t for axis, t in ((1, rows), (0, columns)) if t is not None]
         case jn.Box(lower=lower, upper=upper):
             bounds = [
                 (sign, np.broadcast_to(b, (p, q))) for sign, b in ((1, lower), (-1, upper)) if b is not None
@@ -138,6 +140,8 @@ def errors(member, X):
             return [np.minimum(X, 0), X.sum(axis) - 1]
         case jn.DoublyStochastic():
             return [np.minimum(X, 0), X.sum(0) - 1, X.sum(1) - 1]
+        case jn.Sums(rows=rows, columns=columns):
+            return [X.sum(axis) - t for axis, t in ((1, rows), (0, columns)) if t is not None]
         case jn.Box(lower=lower, upper=upper):
             return [X - np.clip(X, lower, upper)]
         case jn.FixedEntries(mask=mask, values=values):

@@ -46,6 +46,7 @@ def test_imports_run_one_way():
                     "nonconvex",
                     "semidefinite",
                     "stochastic",
+                    "sums",
                 )
             },
         ),

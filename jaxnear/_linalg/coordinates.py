@@ -35,9 +35,10 @@ class Scaling(Node):
             return self.entries if self.right is None else self.right[None, :]
         return self.left[:, None] if self.right is None else self.left[:, None] * self.right
 
-    def diagonals(self, ones: Array) -> tuple[Array, Array]:
-        """Return `left` and `right` of a square X, with `ones` for one that is left out."""
-        return ones if self.left is None else self.left, ones if self.right is None else self.right
+    def diagonals(self, like: Array) -> tuple[Array, Array]:
+        """Return `left` and `right` for an X like this, with ones for one that is left out."""
+        left, right = (jnp.ones(length, like.real.dtype) for length in like.shape)
+        return left if self.left is None else self.left, right if self.right is None else self.right
 
     def to_x(self, Y: Array) -> Array:
         return Y if self.factor is None else Y * self.factor

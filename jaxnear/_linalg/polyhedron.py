@@ -9,7 +9,10 @@ from jaxnear._jax.numerics import divide, few_roundings
 
 
 class Polyhedron(NamedTuple):
-    """The matrices between bounds of their own shape, summing to `total` along `axis` if there is one."""
+    """The matrices between bounds of their own shape, summing to `total` along `axis` if there is one.
+
+    `total` is a scalar, or has the shape of those sums with the axis kept.
+    """
 
     lower: Array
     upper: Array
@@ -46,6 +49,8 @@ class Polyhedron(NamedTuple):
         """Spread each sum's rounding by distance from the bounds, so that a tiny entry keeps its digits."""
         X = jnp.clip(X, self.lower, self.upper)
         slack = jnp.minimum(X - self.lower, self.upper - X)
+        if jnp.ndim(self.total):  # an entry may then have no bound at all
+            slack = jnp.where(jnp.isinf(slack), jnp.abs(X), slack)
         missing = self.total - jnp.sum(X, self.axis, keepdims=True)
         return jnp.clip(
             X + missing * divide(slack, jnp.sum(slack, self.axis, keepdims=True)), self.lower, self.upper

@@ -14,7 +14,10 @@ _SHORT_ROW = 4  # entries. Up to here, comparing all pairs is faster than a loop
 
 
 class Slice(Node):
-    """The rows x with lower ≤ x ≤ upper and Σ normal·x = total. `None` is no bound, or a normal of ones."""
+    """The rows x with lower ≤ x ≤ upper and Σ normal·x = total. `None` is no bound, or a normal of ones.
+
+    `total` is a positive scalar, or a column of any values. Without `upper`, `lower` must be finite.
+    """
 
     total: Array | float
     lower: Array | float = 0.0
@@ -44,9 +47,16 @@ class Slice(Node):
         rounding even if Z is huge.
         """
         if self.upper is None and self.normal is None and Z.shape[-1] <= _SHORT_ROW:
-            return self._compare_all(Z)
-        X, side = self._find_level(Z) if self.upper is None else self._fix_variables(Z, self.upper)
-        return jnp.clip(self.face(side, X.dtype)(X), self.lower, self.upper), side
+            X, side = self._compare_all(Z)
+        else:
+            X, side = self._find_level(Z) if self.upper is None else self._fix_variables(Z, self.upper)
+            X = jnp.clip(self.face(side, X.dtype)(X), self.lower, self.upper)
+        return X, self._without_ties(side, Z) if jnp.ndim(self.total) else side
+
+    def _without_ties(self, side: Array, Z: Array) -> Array:
+        """Leave one entry free in a row that its bounds fill. With more, it would seem to follow Z."""
+        first = jnp.arange(Z.shape[-1]) == jnp.argmax(side == 0, axis=-1, keepdims=True)
+        return jnp.where((self._budget(Z) == 0) & ~first, -1, side)
 
     def _find_level(self, Z: Array) -> tuple[Array, Array]:
         """Search rows with no upper bound, where the entries above a level τ share the budget."""

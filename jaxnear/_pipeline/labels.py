@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxnear._jax.frames import Labels, counts_from_zero, has_same_labels, labels
 from jaxnear._sets.base import Constraint
+from jaxnear._sets.sums import Sums
 
 Axis = tuple[str, Any]  # how a message names it, and its index
 
@@ -15,9 +16,13 @@ def require_one_order(
 ) -> None:
     given = {"A": A, "B": B, "C": C, "weights": weights, "init": init}
     named = {name: axes for name, value in given.items() if (axes := labels(value))}
+    totals: list[tuple[str, Labels]] = []
     for operand in constraint._operands():
-        named |= {f"{type(operand).__name__}'s {name}": axes for name, axes in operand._labels.items()}
-    if not named:
+        if isinstance(operand, Sums):
+            totals += operand._labels.items()
+        else:
+            named |= {f"{type(operand).__name__}'s {name}": axes for name, axes in operand._labels.items()}
+    if not named and not totals:
         return
     # A is m×n and X is p×q. Each letter collects the axes that lie along it.
     p, q = "m" if B is None else "p", "n" if C is None else "q"
@@ -29,6 +34,8 @@ def require_one_order(
     for name, axes in named.items():
         if len(axes) == 1 and not is_vector:
             _require_row(name, axes[0], *(along[letter] for letter in letters[name]))
+    for name, axes in totals:
+        along[p if name == "rows" else q].append((f"the index of Sums's {name}", axes[0]))
     if any(operand._pairs_axes for operand in constraint._operands()):
         along[p] += along.pop(q, [])
     for group in along.values():

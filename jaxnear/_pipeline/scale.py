@@ -20,7 +20,7 @@ from jaxnear._linalg.pattern import Shape
 from jaxnear._methods.interface import Memory, Start
 from jaxnear._pipeline.read import DEFAULT_TOLERANCE, MOST_STEPS, Arguments
 from jaxnear._problem import Problem
-from jaxnear._sets.fusion import fuse
+from jaxnear._sets.fusion import entry_bounds, fuse
 from jaxnear._solution import Solution
 
 DEFAULT_MAX_STEPS = 10_000
@@ -101,9 +101,7 @@ def normalise(arguments: Arguments, shape: Shape) -> tuple[Problem, Units, Array
     if ridge is not None:
         # The barrier keeps the compiler from squaring the scale, which could overflow.
         ridge = lax.optimization_barrier(ridge / (sides * w)) / (sides * w)
-    entry_bound = functools.reduce(
-        jnp.minimum, [operand._entry_bound() for operand in lax.stop_gradient(operands)], jnp.inf * one
-    )
+    entry_bound = functools.reduce(jnp.minimum, entry_bounds(lax.stop_gradient(operands)), jnp.inf * one)
     blocks = tuple(block._rescaled(unit) for block in blocks)
     return Problem(A / unit, B, C, weights, ridge, blocks, entry_bound / unit), Units(unit, sides * w), empty
 

@@ -66,9 +66,10 @@ class FixedDiagonal(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Every row and every column sums to `total`."""
+    """X 1 = rows and Xᵀ 1 = columns: two vectors with one sum, or one positive scalar if X is square."""
 
-    total: Array
+    rows: Array
+    columns: Array
 
 
 class Orthant(NamedTuple):

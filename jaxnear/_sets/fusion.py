@@ -6,14 +6,15 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._jax.numerics import every, few_roundings
+from jaxnear._jax.numerics import every, few_roundings, largest
 from jaxnear._linalg.pattern import Pattern
 from jaxnear._sets.affine import Eigenvector, Trace
 from jaxnear._sets.base import Constraint
 from jaxnear._sets.block import Block, Blocks
-from jaxnear._sets.entries import Entries, hermitian
+from jaxnear._sets.entries import Entries, Nonnegative, hermitian
 from jaxnear._sets.semidefinite import Diagonal, PSDCone
-from jaxnear._sets.stochastic import RowColumnSums, Simplices
+from jaxnear._sets.stochastic import Simplices
+from jaxnear._sets.sums import AxisSums, RowColumnSums, Sums
 
 Kind = TypeVar("Kind", bound=Constraint)
 
@@ -25,8 +26,9 @@ def fuse(operands: tuple[Constraint, ...], like: Array) -> tuple[Blocks, Array]:
     """
     shape = (like.shape[0], like.shape[1])
     rest = [piece for operand in operands for piece in operand._pieces(like)]
-    if like.size == 0:  # there is one matrix, and it has no entries to sum to 1
-        return (), jnp.asarray(any(isinstance(p, Simplices) and shape[1 - p.axis] > 0 for p in rest))
+    if like.size == 0:  # there is one matrix, and its sums are zero
+        totals = [p.total for p in rest if isinstance(p, AxisSums) and shape[1 - p.axis] > 0]
+        return (), ~every(jnp.all(total == 0) for total in totals)
     rest.sort(key=lambda piece: piece._precedence)
     empty: list[Array | bool] = []
 
@@ -37,7 +39,7 @@ def fuse(operands: tuple[Constraint, ...], like: Array) -> tuple[Blocks, Array]:
 
     entries = functools.reduce(lambda a, b: a.meet(b, shape), take(Entries), Entries())
     cones, diagonals = take(PSDCone), take(Diagonal)[:1]
-    sums = {piece.axis: piece for piece in take(Simplices)}
+    sums = take(AxisSums)
     only_hermitian = not entries.bounded and entries.pattern == hermitian(like).pattern
     fused: list[Constraint] = []
 
@@ -61,19 +63,51 @@ def fuse(operands: tuple[Constraint, ...], like: Array) -> tuple[Blocks, Array]:
 
     entries = entries.tightened(shape)
     empty.append(entries._is_empty(like))
-    if len(sums) == 2:
-        fused.append(RowColumnSums(sums[0].total))
-        upper = None if entries.upper is None else entries.upper[0]
-        empty += [s._replace(lower=entries.lower[0], upper=upper)._is_empty(like) for s in sums.values()]
-    elif sums:
-        upper = None if entries.upper is None else entries.upper[0]
-        fused += [simplices._replace(lower=entries.lower[0], upper=upper) for simplices in sums.values()]
-        if entries.pattern == Pattern():
+    if sums:
+        block, conflicts = _fuse_sums(sums, entries, like)
+        empty += conflicts
+        if isinstance(block, Simplices) or all(isinstance(piece, Simplices) for piece in sums):
+            fused.append(block)
+        else:  # a cone or a ball has more need to hold exactly
+            rest.insert(0, block)
+        if isinstance(block, Simplices) and entries.pattern == Pattern():
             entries = Entries()
 
     empty += [block._is_empty(like) for block in rest + fused]
     blocks = (*rest, *fused) if _is_everything(entries) else (*rest, *fused, entries)
     return blocks, ~every(map(jnp.logical_not, empty))
+
+
+def _fuse_sums(sums: list[AxisSums], entries: Entries, like: Array) -> tuple[Constraint, list[Array]]:
+    """Return one block for all sums, and the ways in which they conflict. One axis takes in the bounds."""
+    along = {piece.axis: piece for piece in sums}
+    conflicts = [
+        jnp.any(jnp.abs(piece.total - kept.total) > few_roundings(like) * jnp.abs(kept.total))
+        for piece in sums
+        if (kept := along[piece.axis]) is not piece and (piece.total.ndim or kept.total.ndim)
+    ]
+    if entries.bounded and not jnp.iscomplexobj(like):
+        lower, upper = (bound[0] for bound in entries._limits())
+        # The quicker search needs a finite floor, which only an orthant is known to give.
+        has_floor = entries.orthant or any(isinstance(piece, Simplices) for piece in sums)
+        ceiling = None if has_floor and entries.upper is None else upper
+        along = {axis: Simplices(axis, piece.total, lower, ceiling) for axis, piece in along.items()}
+    if len(along) == 1:
+        return *along.values(), conflicts
+    conflicts += [jnp.asarray(piece._is_empty(like)) for piece in along.values()]
+    rows, columns = along[1].total, along[0].total
+    if not rows.ndim and not columns.ndim:
+        return RowColumnSums(columns, columns), conflicts
+    block, disagree = RowColumnSums.reconciled(rows, columns, like)
+    return block, [*conflicts, disagree]
+
+
+def entry_bounds(operands: tuple[Constraint, ...]) -> list[Array | float]:
+    """Return bounds on the entries of all members. No nonnegative entry exceeds its total."""
+    bounds = [operand._entry_bound() for operand in operands]
+    if any(isinstance(operand, Nonnegative) for operand in operands):
+        bounds += [largest(operand) for operand in operands if isinstance(operand, Sums)]
+    return bounds
 
 
 def _is_everything(entries: Entries) -> bool:

@@ -10,7 +10,8 @@ from jaxnear._sets.affine import Eigenvector
 from jaxnear._sets.block import Blocks
 from jaxnear._sets.entries import Entries
 from jaxnear._sets.semidefinite import Diagonal, PSDCone
-from jaxnear._sets.stochastic import RowColumnSums, Simplices
+from jaxnear._sets.stochastic import Simplices
+from jaxnear._sets.sums import AxisSums, RowColumnSums
 
 
 def round_into(blocks: Blocks, X: Array) -> Array:
@@ -25,7 +26,7 @@ def round_into(blocks: Blocks, X: Array) -> Array:
             return diagonal.round(X, cone)
         case (*_, PSDCone() as cone):
             return cone.round(X)
-        case (RowColumnSums() as sums, last) if isinstance(last._form((len(X), len(X))), forms.Orthant):
+        case (RowColumnSums() as sums, last) if isinstance(last._form((len(X), len(X.T))), forms.Orthant):
             return sums.round(jnp.maximum(X, 0))
         case (*others, Entries() as entries):
             cones = [block for block in others if isinstance(block, PSDCone)]
@@ -34,6 +35,8 @@ def round_into(blocks: Blocks, X: Array) -> Array:
             return exactly_mirrored(X)
         case (*_, Simplices() as simplices):
             return simplices.round(X)
+        case (AxisSums() | RowColumnSums() as affine,):
+            return affine._project(X)
     return X
 
 

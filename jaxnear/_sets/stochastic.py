@@ -1,4 +1,4 @@
-"""Sets with prescribed row or column sums."""
+"""Sets with prescribed row or column sums, and bounds on the entries."""
 
 from typing import Any
 
@@ -7,36 +7,37 @@ from jax import Array
 
 from jaxnear._jax.loop import when
 from jaxnear._jax.node import static
-from jaxnear._jax.numerics import divide, epsilon, few_roundings, largest
-from jaxnear._linalg.coordinates import Change, Scaling
+from jaxnear._jax.numerics import epsilon, few_roundings, largest
+from jaxnear._linalg.coordinates import Scaling
 from jaxnear._linalg.pattern import Shape
 from jaxnear._linalg.polyhedron import Polyhedron
 from jaxnear._linalg.simplex import Slice
 from jaxnear._linalg.svd import rank_tolerance
-from jaxnear._sets import forms
 from jaxnear._sets.base import Constraint
 from jaxnear._sets.block import parameter
 from jaxnear._sets.entries import orthant
 from jaxnear._sets.prox import Map, Prox, Rho
+from jaxnear._sets.sums import AxisSums
 
 
-class Simplices(Constraint):
-    """Matrices between bounds that sum to `total` along `axis`."""
+class Simplices(AxisSums):
+    """Matrices between bounds that sum to `total` along `axis`.
 
-    axis: int = static()
-    total: Array = parameter(real=True, length=True)
+    A scalar total is positive, and its entries are nonnegative. Without `upper`, `lower` is finite.
+    """
+
     lower: Array = parameter(real=True, length=True)
     upper: Any = parameter(default=None, real=True, length=True, optional=True)
 
+    _cancels = False
     _sets_scale = True
 
     @classmethod
     def unit(cls, axis: int, like: Array) -> "Simplices":
         return cls(axis, jnp.ones((), like.dtype), jnp.zeros((1, 1), like.dtype))
 
-    @property
-    def _changes(self) -> Change:
-        return Change.SCALINGS
+    def _form(self, shape: Shape) -> None:
+        return None
 
     def _turn(self, M: Any) -> Any:
         return M if M is None or self.axis == 1 else M.T
@@ -44,14 +45,11 @@ class Simplices(Constraint):
     def _prox(self, coordinates: Scaling) -> "_SimplexProx":
         lower, upper = (None if b is None else coordinates.to_y(b) for b in (self.lower, self.upper))
         return _SimplexProx(
-            Slice(self.total, *map(self._turn, (lower, upper, coordinates.factor))), self._turn
+            Slice(*map(self._turn, (self.total, lower, upper, coordinates.factor))), self._turn
         )
 
     def _projector(self, coordinates: Scaling) -> Map:
         return self._prox(coordinates).project
-
-    def _separates(self, axis: int) -> bool:
-        return axis == self.axis
 
     def _polyhedron(self, like: Array) -> Polyhedron:
         return Polyhedron.between(self.lower, self.upper, like)._replace(axis=self.axis, total=self.total)
@@ -62,19 +60,21 @@ class Simplices(Constraint):
         return when(self._violation(X) > rank_tolerance(X), lambda: self._project(X), X)
 
     def _violation(self, X: Array) -> Array:
-        errors = jnp.sum(X, axis=self.axis) - self.total, X - jnp.clip(X, self.lower, self.upper)
-        return largest(errors) / self.total
-
-    def _size(self, like: Array) -> Array:
-        return self.total / like.shape[self.axis]
+        errors = self._sum(X) - self.total, X - jnp.clip(X, self.lower, self.upper)
+        return self._relative(largest(errors), X)
 
     def _is_empty(self, like: Array) -> Array:
         def sums(bound: Array) -> Array:
-            return jnp.sum(jnp.broadcast_to(bound, like.shape), axis=self.axis)
+            return self._sum(jnp.broadcast_to(bound, like.shape))
 
-        slack = (few_roundings(like) + like.shape[self.axis] ** 0.5 * epsilon(like)) * self.total
-        empty = jnp.any(sums(self.lower) > self.total + slack)
-        return empty if self.upper is None else empty | jnp.any(sums(self.upper) < self.total - slack)
+        def slack(bound: Array) -> Array:
+            size = jnp.maximum(jnp.abs(self.total), sums(jnp.abs(bound))) if self.total.ndim else self.total
+            return (few_roundings(like) + like.shape[self.axis] ** 0.5 * epsilon(like)) * size
+
+        empty = jnp.any(sums(self.lower) > self.total + slack(self.lower))
+        if self.upper is None:
+            return empty
+        return empty | jnp.any(sums(self.upper) < self.total - slack(self.upper))
 
 
 class _SimplexProx(Prox):
@@ -96,52 +96,6 @@ class _SimplexProx(Prox):
     def near(self, expansion: Array, rho: Rho) -> Map:
         project = self.rows.face(expansion, jnp.result_type(self.rows.total))
         return lambda Z: self.turn(project(self.turn(Z)))
-
-
-class RowColumnSums(Constraint):
-    """The affine set of square matrices whose rows and columns all sum to `total`."""
-
-    total: Array = parameter(real=True, length=True)
-
-    _sets_scale = True
-
-    @property
-    def _changes(self) -> Change:
-        return Change.DIAGONALS
-
-    def _form(self, shape: Shape) -> forms.Sums:
-        return forms.Sums(self.total)
-
-    def _projector(self, coordinates: Scaling) -> Map:
-        def project(Y: Array) -> Array:
-            left, right = coordinates.diagonals(jnp.ones(len(Y), self.total.dtype))
-            Y -= jnp.outer(Y @ right - self.total / left, right / (right @ right))
-            return Y - jnp.outer(left / (left @ left), left @ Y - self.total / right)
-
-        return project
-
-    def _violation(self, X: Array) -> Array:
-        return largest([jnp.sum(X, axis=axis) - self.total for axis in (0, 1)]) / self.total
-
-    def _is_empty(self, like: Array) -> bool:
-        return like.shape[0] != like.shape[1]
-
-    def _size(self, like: Array) -> Array:
-        return self.total / len(like)
-
-    def round(self, X: Array) -> Array:
-        """Move a nonnegative X into the set, keeping it nonnegative, by about as much as its sums are off.
-
-        Shrink the rows and then the columns that are too heavy, and add the rank-one matrix of what is
-        missing (Altschuler, Weed and Rigollet 2017). Deficits that are rounding error are left alone, so
-        that an accurate X keeps its exact zeros.
-        """
-        for axis in (1, 0):
-            X = X / jnp.maximum(jnp.sum(X, axis, keepdims=True) / self.total, 1)
-        rows, columns = (jnp.maximum(self.total - jnp.sum(X, axis), 0) for axis in (1, 0))
-        needed = jnp.maximum(jnp.max(rows), jnp.max(columns)) > few_roundings(X) * self.total
-        mass = jnp.maximum(jnp.sum(rows), jnp.sum(columns))
-        return X + jnp.where(needed, jnp.outer(rows, divide(columns, mass)), 0)
 
 
 class Stochastic(Constraint):

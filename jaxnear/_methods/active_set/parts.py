@@ -47,7 +47,7 @@ def nearest_member(polyhedron: Polyhedron, Z: Array) -> Array:
         return jnp.clip(Z, lower, upper)
     if axis == 1:
         return Slice(total, lower, upper).search(Z)[0]
-    return Slice(total, lower.T, upper.T).search(Z.T)[0].T
+    return Slice(jnp.transpose(total), lower.T, upper.T).search(Z.T)[0].T
 
 
 def starting_vertex(polyhedron: Polyhedron, direction: Array) -> Array:

@@ -41,13 +41,13 @@ class SplittingKKT(KKTSystem):
         return self.face.projections[lead], self.face.iterates, verdict.misfit
 
     def matrix(self, root: Root, problem: Problem) -> Array:
-        return self.face.coordinates.to_x(self._onto_hull(root[0]))
+        return self.face.coordinates.to_x(self._onto_hull(root[0], problem))
 
     def reaction(self, root: Root, problem: Problem) -> Array:
-        return reaction(self._onto_hull(root[0]), self._terms(root, problem))
+        return reaction(self._onto_hull(root[0], problem), self._terms(root, problem))
 
     def conditions(self, root: Root, data: Problem) -> Root:
-        Y, R, coordinates = self._onto_hull(root[0]), root[2], self.face.coordinates
+        Y, R, coordinates = self._onto_hull(root[0], data), root[2], self.face.coordinates
         X = coordinates.to_x(Y)
         dual, primal = kkt_residuals(
             coordinates.gradient_to_y(data.gradient(X, R)), Y, self._terms(root, data)
@@ -84,8 +84,10 @@ class SplittingKKT(KKTSystem):
             Term(block._prox(face.coordinates), root[1][i], face.rho[i]) for i, block in enumerate(blocks)
         ]
 
-    def _onto_hull(self, Y: Array) -> Array:
+    def _onto_hull(self, Y: Array, problem: Problem | None = None) -> Array:
         hull = self.objective.hull
+        if problem is not None and (block := hull.moving_block(problem)) is not None:
+            return block._prox(self.face.coordinates).at(1.0)(Y)
         if self.outer is None or hull.block is None:
             return hull.project(Y)
         return hull.block._prox(self.outer.coordinates).at(1.0)(Y)

@@ -27,7 +27,7 @@ class AffineHull(Node):
 
     @classmethod
     def of_sums(cls, block: Block, coordinates: Scaling, like: Array) -> "AffineHull":
-        u, v = coordinates.diagonals(jnp.ones(len(like), like.dtype))
+        u, v = coordinates.diagonals(like)
         return cls(block, normals=(u / norm(u), v / norm(v)), origin=block._prox(coordinates).at(1.0)(like))
 
     def remaining(self, problem: Problem) -> Blocks:
@@ -35,6 +35,12 @@ class AffineHull(Node):
         pairs = zip(problem.blocks, problem.forms, strict=True)
         has_sums = self.normals is not None
         return at_least_one(tuple(b for b, form in pairs if not (has_sums and isinstance(form, forms.Sums))))
+
+    def moving_block(self, problem: Problem) -> Block | None:
+        """Return the problem's own copy of this set, if that has totals with derivatives."""
+        pairs = zip(problem.blocks, problem.forms, strict=True)
+        given = (block for block, form in pairs if isinstance(form, forms.Sums) and form.rows.ndim)
+        return None if self.normals is None else next(given, None)
 
     def restrict(self, E: Array) -> Array:
         """Project onto the directions within the hull."""
