@@ -118,6 +118,24 @@ class Slice(Node):
         return X if self.upper is None else jnp.where(side > 0, self.upper, X)
 
 
+def level_near(height: Array, budget: Array, guess: Array) -> Array:
+    """Return the τ with Σ max(height − τ, 0) = budget, for rows whose highest entry is 0.
+
+    One pass from any guess gives a lower bound, from which τ rises. A good guess leaves two passes in all.
+    """
+
+    def solve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        level, most, _ = state
+        above = (height >= level).astype(height.dtype)
+        mass, count = (x[..., None] for x in sum_both(above * height, above, [height.ndim - 1]))
+        is_guess = jnp.isinf(most)
+        found = jnp.clip(divide(mass - budget, count), jnp.where(is_guess, -budget, level), 0)
+        return found, count, jnp.any(count != most)
+
+    first = jnp.clip(guess, -budget, 0), jnp.full_like(guess, jnp.inf), jnp.asarray(True)
+    return while_loop(lambda state: state[2], solve, first)[0]
+
+
 def _level_by_rising(height: Array, weights: Array, budget: Array, start: Array, top: Array) -> Array:
     """Solve for τ as if the entries above it had no bound, and repeat (Michelot 1986). CPUs sort slowly."""
 

@@ -5,19 +5,22 @@ Hessian of the dual is the Laplacian of the graph that joins columns with positi
 A wide matrix is transposed, so that v is the shorter side.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._jax.implicit import System, implicit, with_value
-from jaxnear._jax.loop import Limits, Progress, while_loop
+from jaxnear._jax.loop import Limits, Progress, when, while_loop
 from jaxnear._jax.node import Node
 from jaxnear._jax.numerics import binary_scale, divide, epsilon, few_roundings, inner, largest, total
-from jaxnear._linalg.definite import cholesky_solve
+from jaxnear._linalg.definite import cholesky_solve, conjugate_gradients
 from jaxnear._linalg.products import add_diagonal
-from jaxnear._linalg.simplex import Slice
+from jaxnear._linalg.simplex import Slice, level_near
 from jaxnear._linalg.spectral import EIGENVALUE_ERROR
+from jaxnear._linalg.svd import rank_tolerance
 from jaxnear._methods.interface import Memory, Method, Outcome, Proposal, Request
-from jaxnear._methods.newton.dual import DualPoint, newton
+from jaxnear._methods.newton.dual import DualPoint, forcing, newton
 from jaxnear._problem import Problem
 from jaxnear._verifier.certificates import Projected
 from jaxnear._verifier.derivative import verified_solution
@@ -26,6 +29,11 @@ from jaxnear._verifier.verdict import Verdict
 _TINY = 4  # rows. Up to here, XLA's batched product is slower than a sum of outer products
 _WARM_DAMPING = 0.75  # as a power of ε: just enough to fit multipliers to a face that is not connected
 _PLAUSIBLE = 4  # times the largest entry, plus n: the multipliers of an answer are no larger
+_WIDE_SUPPORT = 8  # a row's total, in typical gaps between its entries, that makes a few of them positive
+_SHRINKAGE = 4  # of the totals from one stage to the next
+_ROUGH = 0.3  # the optimality at which a stage before the last ends
+_FACTORISED = 64  # columns. Up to here a factorisation costs less than a few products with the Laplacian
+_COLUMNS_PER_PRODUCT = 8  # a factorisation costs about one product for this many columns
 
 
 class BirkhoffNewton(Method):
@@ -41,20 +49,18 @@ class BirkhoffNewton(Method):
         S, dual = self.S, self.dual
         v = dual.cold_start(S)
         v = self.request.starting_point(v, Memory((v,)), self._read_start)
-        first = dual.evaluate(v, S + v, 0.0)
-        radius = jnp.maximum(largest(first.primal[0]), 1)
-        point, progress = newton(dual.move, dual.direction, first, radius, dual.limits(self.request, first))
-        return Proposal(Projected(self.unit * self._turn(point.primal[1]), 0.0), details=(point, progress))
+        point, progress = dual.minimise(S, v, self.request)
+        X = self.unit * self._turn(dual.answer(point)[0])
+        return Proposal(Projected(X, 0.0), details=(point, progress))
 
     def conclude(self, state: None, details: tuple[DualPoint, Progress], verdict: Verdict) -> Outcome:
         (point, progress), (S, dual) = details, self._scaled(self.live)
-        _, X, free = point.primal
-        face = _Face(free)
+        X, face = self.dual.answer(point)
         X = with_value(dual.on_face(face, S + implicit(face, point.multipliers, (S, dual))), X)
         memory = Memory((self.unit * point.multipliers,))
         return Outcome(self.unit * self._turn(X), progress=progress, memory=memory)
 
-    def _scaled(self, problem: Problem) -> tuple[Array, "_UnitSums"]:
+    def _scaled(self, problem: Problem) -> tuple[Array, "_UnitSums | _GivenSums"]:
         S, (rows, columns) = self._turn(problem.A / self.unit), problem.forms[0]
         if not rows.ndim:
             return S, _UnitSums()
@@ -84,10 +90,23 @@ class _UnitSums(Node):
     def support(self, X: Array) -> Array:
         return epsilon(X) ** 0.5 < X
 
-    def limits(self, request: Request, first: DualPoint) -> Limits:
-        return request.limits
+    def minimise(self, S: Array, v: Array, request: Request) -> tuple[DualPoint, Progress]:
+        first = self._evaluate(v, S + v, 0.0)
+        radius = jnp.maximum(largest(first.primal[0]), 1)
+        return newton(self._move, self._direction, first, radius, request.limits)
 
-    def evaluate(self, v: Array, Z: Array, before: Array | float) -> DualPoint:
+    def answer(self, point: DualPoint) -> tuple[Array, "_Face"]:
+        return point.primal[1], _Face(point.primal[2])
+
+    def on_face(self, face: "_Face", Z: Array) -> Array:
+        """Return X as it is while the same entries stay positive, up to a constant."""
+        return face.along(Z)
+
+    def excess(self, X: Array) -> Array:
+        """Return the gradient, up to a constant."""
+        return jnp.sum(X, axis=0)
+
+    def _evaluate(self, v: Array, Z: Array, before: Array | float) -> DualPoint:
         """Z is shifted in place to equal X on its support, so the sums are accurate however large S is."""
         n, rounding, top = len(Z), few_roundings(Z), jnp.max(Z, axis=1, keepdims=True)
         X, free = Slice(1.0).project(Z - top)
@@ -98,29 +117,20 @@ class _UnitSums(Node):
         floor = jnp.full_like(rise, n**0.5 * rounding)
         return DualPoint(v, gradient, largest(gradient), floor, rise, noise, (Z - top - level, X, free))
 
-    def move(self, point: DualPoint, step: Array) -> DualPoint:
+    def _move(self, point: DualPoint, step: Array) -> DualPoint:
         Z, X, _ = point.primal
-        return self.evaluate(point.multipliers + step, Z + step, inner(X, X) / 2 + self.weighed(step))
+        return self._evaluate(point.multipliers + step, Z + step, inner(X, X) / 2 + jnp.sum(step))
 
-    def weighed(self, step: Array) -> Array:
-        """Return the inner product with the columns' totals."""
-        return jnp.sum(step)
-
-    def direction(self, point: DualPoint, damping: Array) -> Array:
-        least = EIGENVALUE_ERROR * len(point.primal[2]) * epsilon(damping)  # the Laplacian is singular
+    def _direction(self, point: DualPoint, damping: Array) -> Array:
+        least = EIGENVALUE_ERROR * len(point.gradient) * epsilon(damping)  # the Laplacian is singular
         return _Face(point.primal[2]).invert(-point.gradient, damping + least)
 
-    def on_face(self, face: "_Face", Z: Array) -> Array:
-        """Return X as it is while the same entries stay positive, up to a constant."""
-        return face.along(Z)
 
-    def excess(self, X: Array) -> Array:
-        """Return the gradient, up to a constant."""
-        return jnp.sum(X, axis=0)
+class _GivenSums(Node):
+    """The same for totals of any sizes, the largest near 1. A point's `primal` is Z and ½‖X‖².
 
-
-class _GivenSums(_UnitSums):
-    """The dual for totals of any sizes, the largest of which is near 1."""
+    X is the positive part of Z. A row or column of total zero is *closed*: Z is kept negative there.
+    """
 
     rows: Array  # as a column
     columns: Array
@@ -131,48 +141,84 @@ class _GivenSums(_UnitSums):
     def support(self, X: Array) -> Array:
         return epsilon(X) ** 0.5 * jnp.minimum(self.rows, self.columns) < X
 
-    def limits(self, request: Request, first: DualPoint) -> Limits:
-        """By default go on to rounding, about one step more. Mending the sums would fill in the zeros."""
-        limits = request.limits
-        return (
-            limits
-            if request.has_tol
-            else limits._replace(tol=jnp.full_like(limits.tol, few_roundings(limits.tol)))
-        )
+    def minimise(self, S: Array, v: Array, request: Request) -> tuple[DualPoint, Progress]:
+        """Where S dwarfs the totals, the problem is nearly a linear program, and a step gains one edge or so.
 
-    def evaluate(self, v: Array, Z: Array, before: Array | float) -> DualPoint:
-        """A column without mass has no curvature, so its multiplier moves until an entry is about to rise.
-
-        That changes no entry of X. A column of total zero is kept out of the rows, and stays at that point.
+        So begin with totals that are large enough for a wide support, and shrink them in stages.
         """
-        rounding, is_open = few_roundings(Z), (self.columns > 0) | jnp.all(self.columns <= 0)
-        top = jnp.max(jnp.where(is_open, Z, -jnp.inf), axis=1, keepdims=True)
-        X, free = Slice(self.rows).project(jnp.where(is_open, Z - top, -2 * self.rows - 1))
-        level = -jnp.max(X, axis=1, keepdims=True)
-        Z, sums = Z - top - level, jnp.sum(X, axis=0)
+        limits, Z = request.limits, S + v
+        # By default go on to rounding, about one step more. Mending the sums would fill in the zeros.
+        tol = limits.tol if request.has_tol else jnp.full_like(limits.tol, rank_tolerance(S) / 2)
+        spread = jnp.mean(jnp.abs(Z - jnp.mean(Z, axis=1, keepdims=True)))
+        factor = divide(_WIDE_SUPPORT * spread / len(v), jnp.mean(self.rows))
+        factor = jnp.where(factor > _SHRINKAGE, jnp.minimum(factor, 1 / epsilon(S)), 1)
+        if request.start is not None:
+            factor = jnp.where(request.start.usable, 1, factor)
 
-        heights = jnp.where((self.rows > 0) | jnp.all(self.rows <= 0), Z, -jnp.inf)
-        lift = jnp.where(sums > 0, 0, -jnp.max(heights, axis=0))
-        highest = jnp.arange(len(Z))[:, None] == jnp.argmax(heights, axis=0)
-        free = jnp.where((sums > 0) | (self.rows <= 0), free, highest)
+        def stage(state: tuple[DualPoint, Progress, Array]) -> tuple[DualPoint, Progress, Array]:
+            point, (taken, *_), factor = state
+            is_last, factor = factor <= 1, jnp.maximum(factor, 1)
+            dual = _GivenSums(factor * self.rows, factor * self.columns)
+            first = dual._evaluate(point.multipliers, point.primal[0], 0.0)
+            own = Limits(jnp.where(is_last, tol, _ROUGH), limits.max_steps - taken, limits.callback, taken)
+            direction = functools.partial(dual._direction, tol=own.tol)
+            point, progress = newton(dual._move, direction, first, factor, own)
+            progress = progress._replace(steps=taken + progress.steps)
+            return point, progress, jnp.where(is_last, 0, factor / _SHRINKAGE)
 
-        gradient = sums - self.columns
-        rise = inner(X, X) / 2 + inner(self.rows, top + level) - before - self.weighed(lift)
-        noise = 2 * rounding * inner(self.rows, self.rows + jnp.abs(top))  # of two values
-        sizes = jnp.maximum(self.columns, epsilon(Z) ** 0.5)
-        floor = largest(len(Z) ** 0.5 * rounding / sizes)
-        return DualPoint(
-            v + lift, gradient, largest(gradient / sizes), floor, rise, noise, (Z + lift, X, free)
+        blank = DualPoint.pending(lambda v: self._evaluate(v, Z, 0.0), v)
+        first = blank._replace(primal=(Z, blank.rise)), Progress.first(S), factor
+        return while_loop(lambda state: state[2] > 0, stage, first)[:2]
+
+    def answer(self, point: DualPoint) -> tuple[Array, "_Face"]:
+        """A closed row or column gets one free entry: the one that would take up a rise in its total."""
+        Z, (rows, columns) = point.primal[0], self._open()
+        in_row, in_column = (
+            jnp.indices(Z.shape)[axis] == jnp.argmax(jnp.where(others, Z, -jnp.inf), axis, keepdims=True)
+            for axis, others in ((1, columns), (0, rows))
         )
-
-    def weighed(self, step: Array) -> Array:
-        return inner(self.columns, step)
+        return jnp.maximum(Z, 0), _Face((Z >= 0) | (in_row & ~rows) | (in_column & ~columns))
 
     def on_face(self, face: "_Face", Z: Array) -> Array:
         return face.along(Z) + face.free * divide(self.rows, jnp.sum(face.free, axis=1, keepdims=True))
 
     def excess(self, X: Array) -> Array:
         return jnp.sum(X, axis=0) - self.columns
+
+    def _open(self) -> tuple[Array, Array]:
+        return self.rows > 0, self.columns > 0
+
+    def _evaluate(self, v: Array, Z: Array, before: Array | float) -> DualPoint:
+        """A column without mass has no curvature, so its multiplier moves until an entry is about to rise."""
+        rounding, (rows, columns) = few_roundings(Z), self._open()
+        rows, columns = rows & jnp.any(columns), columns & jnp.any(rows)
+        top = jnp.where(jnp.any(rows), jnp.max(jnp.where(columns, Z, -jnp.inf), axis=1, keepdims=True), 0)
+        level = level_near(jnp.where(columns, Z - top, -2 * self.rows - 1), self.rows, -top)
+        Z = Z - top - jnp.where(rows, level, 1)
+
+        highest = jnp.where(jnp.any(rows), jnp.max(jnp.where(rows, Z, -jnp.inf), axis=0), 0)
+        lift = jnp.where(columns, jnp.maximum(-highest, 0), -highest - 1)
+        Z = jnp.where(rows, Z + lift, jnp.where(columns, Z, -1))
+        X = jnp.maximum(Z, 0)
+        gradient, energy = self.excess(X), inner(X, X) / 2
+        rise = energy + inner(self.rows, top + level) - before - inner(self.columns, lift)
+        noise = 2 * rounding * inner(self.rows, self.rows + jnp.abs(top))  # of two values
+        scale = largest(self)
+        optimality = largest(divide(gradient, jnp.maximum(self.columns, epsilon(Z) ** 0.5 * scale)))
+        floor = jnp.where(largest(gradient) <= len(Z) ** 0.5 * rounding * scale, optimality, 0)
+        return DualPoint(v + lift, gradient, optimality, floor, rise, noise, (Z, energy))
+
+    def _move(self, point: DualPoint, step: Array) -> DualPoint:
+        Z, energy = point.primal
+        return self._evaluate(point.multipliers + step, Z + step, energy + inner(self.columns, step))
+
+    def _direction(self, point: DualPoint, damping: Array, tol: Array) -> Array:
+        face, rhs, eps = _Face(point.primal[0] >= 0), -point.gradient, epsilon(damping)
+        damping += EIGENVALUE_ERROR * len(face.free) * eps  # the Laplacian is singular
+        if len(rhs) <= _FACTORISED:
+            return face.invert(rhs, damping)
+        step, is_solved = face.iterate(rhs, damping, forcing(point.optimality, tol, eps))
+        return when(~is_solved, lambda: face.invert(rhs, damping), step)
 
 
 class _Face(System):
@@ -185,7 +231,7 @@ class _Face(System):
         share = self.free.astype(E.dtype)
         return share * (E - divide(jnp.sum(share * E, 1, keepdims=True), jnp.sum(share, 1, keepdims=True)))
 
-    def conditions(self, root: Array, data: tuple[Array, _UnitSums]) -> Array:
+    def conditions(self, root: Array, data: tuple[Array, _UnitSums | _GivenSums]) -> Array:
         S, dual = data
         return dual.excess(dual.on_face(self, S + root))
 
@@ -198,6 +244,20 @@ class _Face(System):
 
     def invert(self, rhs: Array, damping: Array | float) -> Array:
         return cholesky_solve(add_diagonal(self.laplacian(rhs.dtype), damping), rhs)
+
+    def iterate(self, rhs: Array, damping: Array, tol: Array) -> tuple[Array, Array]:
+        """Try conjugate gradients for as long as `invert` would take. A wide support needs only a few steps."""
+        share = self.free.astype(rhs.dtype)
+        weights = divide(1, share @ jnp.ones_like(rhs))
+        degrees = jnp.ones_like(weights) @ share + damping
+        diagonal = jnp.maximum(degrees - weights @ share, damping)
+        return conjugate_gradients(
+            lambda d: degrees * d - (weights * (share @ d)) @ share,
+            rhs,
+            lambda residual: residual / diagonal,
+            tol,
+            len(rhs) // _COLUMNS_PER_PRODUCT,
+        )
 
     def solve(self, rhs: Array) -> Array:
         """The Laplacian's null space is the vectors that are constant on each component. X ignores them."""

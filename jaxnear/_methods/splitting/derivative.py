@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxnear._jax.implicit import nan_unless
 from jaxnear._jax.loop import Limits
-from jaxnear._jax.numerics import binary_scale, total
+from jaxnear._jax.numerics import binary_scale, inner, total
 from jaxnear._methods.finisher import Copies, Face, Tangent
 from jaxnear._methods.kkt import KKTSystem, Term, kkt_residuals, reaction
 from jaxnear._methods.splitting.objective import DiagonalisedObjective
@@ -44,7 +44,10 @@ class SplittingKKT(KKTSystem):
         return self.face.coordinates.to_x(self._onto_hull(root[0], problem))
 
     def reaction(self, root: Root, problem: Problem) -> Array:
-        return reaction(self._onto_hull(root[0], problem), self._terms(root, problem))
+        Y, terms = self._onto_hull(root[0], problem), self._terms(root, problem)
+        if self.objective.hull.moving_block(problem) is None:
+            return reaction(Y, terms)
+        return reaction(Y, terms) - total(inner(term.multiplier(Y), Y) for term in terms)  # Y moves too
 
     def conditions(self, root: Root, data: Problem) -> Root:
         Y, R, coordinates = self._onto_hull(root[0], data), root[2], self.face.coordinates
