@@ -29,6 +29,7 @@ from jaxnear._sets.nonconvex import Eigenvalue, Orthogonal, Rank, Rotation
 from jaxnear._sets.norms import L1, Huber, Nuclear, Schatten, Spectral
 from jaxnear._sets.semidefinite import PSD, Correlation
 from jaxnear._sets.stochastic import DoublyStochastic, Stochastic
+from jaxnear._sets.sums import Sums
 from jaxnear._solution import Solution, Status
 
 __version__ = "0.3.0"
@@ -63,6 +64,7 @@ __all__ = [
     "Spectral",
     "Status",
     "Stochastic",
+    "Sums",
     "Symmetric",
     "Toeplitz",
     "Trace",
