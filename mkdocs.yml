@@ -22,6 +22,8 @@ nav:
       - Coming from other tools: migrating.md
   - Use:
       - Constraints: constraints.md
+      - Losses and penalties: losses.md
+      - Recipes: recipes.md
       - Derivatives: derivatives.md
       - Training: training.md
       - Precision and status: status.md
