@@ -58,6 +58,7 @@ class PowerBall(Ball):
 
     p: Array
 
+    @jax.jit  # a solve uses it in dozens of places, and this traces it once
     def split(self, s: Array) -> Split:
         is_sum, is_max = self.p == 1, self.p == jnp.inf
         curved = _split_curved(s, self.radius, jnp.where(is_sum | is_max, 2, self.p))
@@ -127,22 +128,20 @@ class _Conditions(NamedTuple):
 
         def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
             _, m, low, high, _, count = state
-            w, onward, excess = self.newton_step(self.entries(m), m)
+            w = self.entries(m)
+            (error, slope, _), (_, onward, excess) = self.linearised(w, m), self.newton_step(w, m)
             low, high = jnp.where(excess > 0, m, low), jnp.where(excess > 0, high, m)
             close = (jnp.abs(excess) <= few_roundings(m)) | (
                 high - low <= few_roundings(m) * (1 + jnp.abs(m))
             )
             close |= jnp.abs(onward - m) <= few_roundings(m) * (1 + jnp.abs(m))
             onward = jnp.where((onward > low) & (onward < high), onward, (low + high) / 2)
-            return w, jnp.where(close, m, onward), low, high, close, count + 1
+            return w - error / slope, jnp.where(close, m, onward), low, high, close, count + 1
 
         m, zero = jnp.log(distance), jnp.zeros((), jnp.int32)
         low, high = jnp.log(distance / (2 * len(self.log_s))), jax.nn.logsumexp(self.log_s) + 1
         state = self.log_s, m, low, high, jnp.asarray(False), zero
-        m = while_loop(lambda state: ~state[-2] & (state[-1] < _MOST_STEPS), narrow, state)[1]
-        w = self.entries(m)
-        error, slope, _ = self.linearised(w, m)
-        return w - error / slope, m
+        return while_loop(lambda state: ~state[-2] & (state[-1] < _MOST_STEPS), narrow, state)[:2]
 
 
 def _split_curved(given: Array, given_radius: Array, p: Array) -> Split:

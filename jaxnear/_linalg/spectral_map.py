@@ -23,7 +23,7 @@ from jaxnear._linalg.svd import thin_svd
 
 
 class ValueMap(Node):
-    """A prox of a symmetric function of a vector. Its Jacobian must be diagonal but for a term of rank one."""
+    """A prox of a symmetric function of a vector. Its Jacobian is diagonal but for a term of rank one."""
 
     hermitian: ClassVar[bool] = False  # it maps the eigenvalues of the Hermitian part
 

@@ -15,6 +15,8 @@ def as_partial(fn: Any) -> jax.tree_util.Partial:
 
 def name_of(fn: Any) -> str:
     function = getattr(fn, "func", fn)
+    if getattr(function, "__name__", "") == "_on_column":  # the user's own is its argument
+        return name_of(fn.args[0])
     return str(getattr(function, "__name__", function))
 
 

@@ -80,11 +80,8 @@ class Linear(Constraint):
         block = Rows(fn, is_complex, arguments, jnp.ones((), like.real.dtype), lower, upper)
         lengths = lax.stop_gradient(row_norms(lax.stop_gradient(block)._image, like))
         lengths = jnp.where(lengths > 0, lengths, 1)
-        return (
-            (block._replace(lengths=lengths, lower=lower / lengths, upper=upper / lengths),)
-            if lower.size
-            else ()
-        )
+        block = block._replace(lengths=lengths, lower=lower / lengths, upper=upper / lengths)
+        return (block,) if lower.size else ()
 
     def _check_output(self, shape: tuple[int, ...], is_complex: bool) -> None:
         for name, bound, _ in self._parameters():
@@ -167,15 +164,14 @@ def _scales(fn: Callable[[Array], Array], like: Array) -> Array:
     """Return whether fn(−2 X) = −2 fn(X) at a probe. A constant term or a rounding fails that."""
     X = probes(like, 1)[0]
     once, twice = fn(X), fn(-2 * X)
-    return jnp.all(jnp.abs(2 * once + twice) <= epsilon(like) ** 0.5 * largest(once)) & jnp.all(
-        fn(0 * X) == 0
-    )
+    is_homogeneous = jnp.all(jnp.abs(2 * once + twice) <= epsilon(like) ** 0.5 * largest(once))
+    return is_homogeneous & jnp.all(fn(0 * X) == 0)
 
 
 def _require_linear(constraint: Linear, fn: Callable[[Array], Array], like: Array) -> None:
     """Refuse a function whose derivative depends on X, and one with a constant term if that is known now."""
     shape: Shape = (like.shape[0], like.shape[1])
-    refusal = f"The function in {constraint} is not linear"
+    refusal = f"The function `{name_of(constraint.fn)}` in Linear is not linear"
 
     def derivative(X: Array) -> Array:
         return jax.jvp(fn, (X,), (covary(jnp.ones(shape, X.dtype), X),))[1]

@@ -15,10 +15,10 @@ from jaxnear._sets.prox import Map, Prox, Rho
 
 
 class Penalty(Block):
-    """`weight` times a norm, on the matrices of `entries`. Only an entrywise norm is fused with such a set."""
+    """`weight` times a norm, on the matrices of `entries`. Only an entrywise norm is fused with those."""
 
     norm: Norm
-    weight: Array
+    weight: Array  # half the norm's factor, in the problem's units. The norm's own is ignored
     entries: Entries
     is_real: bool = static()
 
@@ -59,7 +59,7 @@ class Penalty(Block):
 
 
 def with_penalty(blocks: Blocks, norm: Norm, weight: Array, like: Array) -> Blocks:
-    """Put the penalty first, so that the sets hold exactly. Fused with them, it also keeps its exact zeros."""
+    """Put the penalty first, so that the sets hold exactly. Fused with them, it keeps its exact zeros."""
     penalty = Penalty(norm, weight, Entries(), not jnp.iscomplexobj(like))
     match blocks:
         case (Entries() as entries,) if norm._is_entrywise:

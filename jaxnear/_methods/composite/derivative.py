@@ -12,12 +12,12 @@ from jax import Array
 
 from jaxnear._jax.implicit import nan_unless, with_value
 from jaxnear._jax.loop import Limits
-from jaxnear._jax.numerics import ByPrecision, binary_scale, square, total
-from jaxnear._methods.composite.lagrangian import Gauge, Lagrangian, State
-from jaxnear._methods.composite.terms import Arrays, Geometry, terms_of
+from jaxnear._jax.numerics import ByPrecision, binary_scale, epsilon, norm, square, total
+from jaxnear._methods.composite.lagrangian import Gauge, Lagrangian, Point, State
+from jaxnear._methods.composite.terms import Arrays, Geometry, Term, terms_of
 from jaxnear._methods.kkt import KKTSystem
 from jaxnear._problem import Problem
-from jaxnear._verifier.tolerances import derivative_limit
+from jaxnear._verifier.tolerances import BACKWARD_ERROR, derivative_limit
 
 Root = tuple[Array, Arrays]
 
@@ -31,6 +31,7 @@ class CompositeKKT(KKTSystem):
     geometry: Geometry
     arguments: Arrays  # the Uᵢ at the answer
     rho: Arrays
+    leverage: Array  # the size of X over that of the loss's multiplier
     trusted: Array  # the face is known well enough
 
     def matrix(self, root: Root, problem: Problem) -> Array:
@@ -62,20 +63,54 @@ class CompositeKKT(KKTSystem):
         (force, gaps), rho = jax.tree.map(lambda x: x / unit, rhs), geometry.spread(self.rho)
         terms = [
             term._replace(offset=-gap, prox=term.prox.linearised(U, 1 / r).through(jnp.zeros_like(U)))
-            for term, U, r, gap in zip(
-                terms_of(scales.problem, geometry.coordinates), self.arguments, rho, gaps, strict=True
-            )
+            for term, U, r, gap in zip(self._terms, self.arguments, rho, gaps, strict=True)
         ]
         pushes = [r * gap for r, gap in zip(rho, gaps, strict=True)]
         linear_term = force + total(term.adjoint(push) for term, push in zip(terms, pushes, strict=True))
-        whitened = geometry.whitener(terms, rho, 0.5)(linear_term)
+
+        # What acts across a flat face is balanced by its multiplier alone, however large it is.
+        flat = self._flat_term()
+        across = jnp.zeros_like if flat is None else terms[flat].prox.at(1 / rho[flat])
+        held = across(linear_term)
+        whitened = geometry.whitener(terms, rho, 0.5)(linear_term - held)
         gauge = Gauge(scales.sum(square(whitened)) + geometry.energy(pushes, rho), self.rho)
-        lagrangian = Lagrangian(geometry, terms, lambda point: gauge, linear_term)
+        lagrangian = Lagrangian(geometry, terms, lambda point: gauge, linear_term - held)
 
         tol = jnp.asarray(_TOLERANCE.of(force.dtype), unit.dtype)
         start = State.at(lagrangian.point(jnp.zeros_like(force)), [_FIRST_RHO * r for r in self.rho])
         state, _ = lagrangian.run(start, Limits(tol, jnp.where(self.trusted, _MOST_STEPS, 0)))
         dY, images, multipliers = state.best
-        is_right = self.trusted & jnp.all(state.optimality <= _MARGIN * derivative_limit(dY))
         dU = [x + r * v for x, r, v in zip(multipliers, rho, images, strict=True)]
-        return nan_unless(is_right, jax.tree.map(lambda x: unit * x, (dY, dU)))
+        if flat is not None:
+            dY, dU[flat] = dY - across(dY - gaps[flat]), dU[flat] + held
+        is_right = jnp.all(state.optimality <= _MARGIN * derivative_limit(dY))
+        is_right &= self._keeps_to_faces(terms, state.best._replace(Y=dY), gauge)
+        return nan_unless(self.trusted & is_right, jax.tree.map(lambda x: unit * x, (dY, dU)))
+
+    @property
+    def _terms(self) -> list[Term]:
+        return terms_of(self.geometry.scales.problem, self.geometry.coordinates)
+
+    def _flat_term(self) -> int | None:
+        """Return the last block that acts on Y itself, and whose prox has a projection for its derivative."""
+        pairs = enumerate(zip(self.geometry.scales.problem.blocks, self._terms, strict=False))
+        found = [i for i, (block, term) in pairs if term.prox.is_piecewise_linear and not block._has_image]
+        return found[-1] if found else None
+
+    def _keeps_to_faces(self, terms: list[Term], tangent: Point, gauge: Gauge) -> Array:
+        """Check the distance from the blocks' faces in the units of X, which may be far from those of Y.
+
+        A gradient in B is a sum of dX times the loss's multiplier, and of X times that multiplier's tangent.
+        """
+        geometry, to_x = self.geometry, self.geometry.coordinates.to_x
+        rho, apart = geometry.spread(self.rho), jnp.zeros((), gauge.energy.dtype)
+        for i in sorted(set(range(len(geometry.scales.problem.blocks))) - {self._flat_term()}):
+            term, x, r = terms[i], tangent.multipliers[i], rho[i]
+            move = (term.prox.at(1 / r)(x + r * tangent.images[i]) - x) / r
+            apart += norm(to_x(term.adjoint(geometry.spreads[i] * move)))
+        limit, least_factor = derivative_limit(apart), jnp.min(jnp.abs(to_x(jnp.ones_like(tangent.Y))))
+        negligible = (
+            BACKWARD_ERROR * epsilon(apart) * least_factor * norm(jnp.sqrt(gauge.energy / self.rho[0]))
+        )
+        size = norm(to_x(tangent.Y)) + self.leverage * norm(tangent.multipliers[-1])
+        return apart <= limit * size + negligible

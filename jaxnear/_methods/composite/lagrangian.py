@@ -24,6 +24,7 @@ from jaxnear._sets.prox import Map
 _GROWTH = 4  # of ρ. More saves no steps, since each minimisation then takes longer
 _STIFFEST = 0.75  # as a power of 1/ε: the largest ρ, relative to the natural one
 _FAST = 0.03  # a residual that falls by this factor at an update needs no larger ρ
+_NOISE = 3  # in ε. So small a residual is rounding, which ρ magnifies in the multipliers. Then ρ falls
 _INEXACTNESS = 0.2  # of a minimisation, relative to the change in the multipliers
 _STRIDE = 4  # where nothing curves, the damping keeps a step within this many times the size of Y
 _NOISE_DAMPING = 30  # and that of rounding alone within this number's inverse
@@ -54,27 +55,17 @@ class State(NamedTuple):
     inner_steps: Array
     best: Point
     optimality: Array  # of the best point
-    step: Array  # the length of the step that led to it
     gained: tuple[Array, Array]  # the optimality at the last clear gain, and the steps since
 
     @classmethod
     def at(cls, point: Point, rho: Arrays) -> "State":
         unknown, count = jnp.full_like(rho[-1], jnp.inf), jnp.zeros(rho[-1].shape, jnp.int32)
-        return cls(
-            point,
-            rho,
-            [unknown] * len(rho),
-            jnp.zeros_like(unknown),
-            count,
-            point,
-            unknown,
-            unknown,
-            (unknown, count),
-        )
+        caution = jnp.zeros_like(unknown)
+        return cls(point, rho, [unknown] * len(rho), caution, count, point, unknown, (unknown, count))
 
 
 class Lagrangian:
-    """Minimises the terms less ⟨linear_term, Y⟩. `is_infeasible` sees Y, true multipliers and their images."""
+    """Minimises the terms less ⟨linear_term, Y⟩. `is_infeasible` sees true multipliers, and their images."""
 
     def __init__(
         self,
@@ -199,9 +190,7 @@ class Lagrangian:
         )
         shortened = divide(-first, length_of(moves) ** 2) / jnp.maximum(length, 1 / _GROWTH)
         state = state._replace(caution=jnp.where(length < 0.5, shortened, state.caution / _GROWTH**2))
-        state = self._recorded(
-            self._updated(state, new, minimised, gauge, limits.tol), new, gauge, scales.norm(step)
-        )
+        state = self._recorded(self._updated(state, new, minimised, gauge, limits.tol), new, gauge)
 
         infeasible = jnp.asarray(False)
         if self.is_infeasible is not None:
@@ -225,8 +214,10 @@ class Lagrangian:
             energy = self.geometry.energy([changes[i]], [r * self.geometry.spreads[i]])
             residual = jnp.sqrt(divide(energy * natural / r, gauge.energy))
             lags = (residual > _FAST * state.residuals[i]) | jnp.isinf(state.residuals[i])
-            lags &= minimised & (residual > jnp.maximum(_FAST * tol, epsilon(r)))
+            lags &= minimised & (residual > jnp.maximum(_FAST * tol, _GROWTH * _NOISE * epsilon(r)))
             grown = jnp.minimum(jnp.where(lags, _GROWTH * r, r), natural * epsilon(r) ** -_STIFFEST)
+            is_noise = (residual <= _NOISE * epsilon(r)) & (r > _GROWTH * natural)
+            grown = jnp.where(is_noise, r / _GROWTH, grown)
             rho.append(natural if self.terms[i].is_quadratic else jnp.where(due, grown, r))
             residuals.append(jnp.where(due, residual, state.residuals[i]))
         point = new._replace(multipliers=select(due, new.multipliers, state.point.multipliers))
@@ -234,14 +225,12 @@ class Lagrangian:
             point=point, rho=rho, residuals=residuals, inner_steps=jnp.where(due, 0, state.inner_steps + 1)
         )
 
-    def _recorded(self, state: State, new: Point, gauge: Gauge, step: Array) -> State:
+    def _recorded(self, state: State, new: Point, gauge: Gauge) -> State:
         optimality = self._optimality(new, gauge)
         gains = optimality < _CLEAR_GAIN * state.gained[0]
         gained = jnp.where(gains, optimality, state.gained[0]), jnp.where(gains, 0, state.gained[1] + 1)
-        found = select(
-            optimality < state.optimality, (new, optimality, step), (state.best, state.optimality, state.step)
-        )
-        return state._replace(best=found[0], optimality=found[1], step=found[2], gained=gained)
+        best, least = select(optimality < state.optimality, (new, optimality), (state.best, state.optimality))
+        return state._replace(best=best, optimality=least, gained=gained)
 
 
 def _plus(xs: Arrays, ys: Arrays, factor: Array | float = 1.0) -> Arrays:

@@ -47,20 +47,17 @@ class Composite(Method):
         )
         like = problem.zeros()
         least = largest([jnp.zeros((), like.real.dtype), *(block._size(like) for block in problem.blocks)])
-        self.length = positive(  # of a Y that reaches the data or the sets
-            jnp.maximum(
-                self.sizes.data / jnp.sqrt(geometric_mean(jnp.atleast_1d(geometry.fit_curvature()))),
-                least * self.scales.norm(self.coordinates.to_y(jnp.ones_like(like))),
-            )
-        )
+        least *= self.scales.norm(self.coordinates.to_y(jnp.ones_like(like)))
+        self.gain = jnp.sqrt(geometric_mean(jnp.atleast_1d(geometry.fit_curvature())))  # the typical one
+        self.length = positive(jnp.maximum(self.sizes.data / self.gain, least))  # reaches the data and sets
 
-    def _gauge(self, point: Point, stand_in: float = _STAND_IN) -> Gauge:
+    def _gauge(self, point: Point, is_start: bool = False) -> Gauge:
+        """A start has no multipliers, and perhaps no Y, so the problem's own scale stands in fully."""
+        stand_in = 1 if is_start else _STAND_IN
         scales, size = self.scales, jnp.maximum(self.scales.norm(point.Y), stand_in * self.length)
         fit = self.sizes.fit(point.images[-1] - self.terms[-1].offset, self.coordinates.to_x(point.Y))
-        if stand_in == 1:
-            fit = jnp.maximum(
-                fit, size * jnp.sqrt(geometric_mean(jnp.atleast_1d(self.geometry.fit_curvature())))
-            )
+        if is_start:
+            fit = jnp.maximum(fit, size * self.gain)
         sizes = [size] * (len(self.terms) - 1) + [fit]
         forces = [
             scales.norm(x / jnp.sqrt(spread))
@@ -99,7 +96,7 @@ class Composite(Method):
         def read(X: Array, memory: Memory | None) -> tuple[tuple[Point, Arrays], bool]:
             point = self.lagrangian.point(self.coordinates.to_y(X))
             if memory is None:
-                return (point, self._gauge(point, 1).rho), True
+                return (point, self._gauge(point, is_start=True).rho), True
             stored = enumerate((*memory.lengths, *memory.ratios))
             point = point._replace(
                 multipliers=[
@@ -109,7 +106,7 @@ class Composite(Method):
             return (point, [_WARM_RHO * r for r in self._gauge(point).rho]), True
 
         start = self.request.starting_point(
-            (cold, self._gauge(cold, 1).rho), self._memory(cold.multipliers), read
+            (cold, self._gauge(cold, is_start=True).rho), self._memory(cold.multipliers), read
         )
         return _State(State.at(*start), Progress.first(self.limits.tol), self.limits.tol, jnp.asarray(False))
 
@@ -159,12 +156,9 @@ class Composite(Method):
     def review(self, proposal: Proposal, verdict: Verdict) -> tuple[_State, Array]:
         state, progress = proposal.state, proposal.state.progress
         worst = jnp.maximum(jnp.max(verdict.aim_ratio), verdict.kink)
-        again = (
-            (worst > 1) & ~progress.stalled & ~progress.infeasible & (progress.steps < self.limits.max_steps)
-        )
-        return state._replace(tol=tightened(jnp.minimum(progress.optimality, state.tol), worst)), again & (
-            progress.optimality > 0
-        )
+        is_spent = progress.stalled | (progress.optimality == 0) | (progress.steps >= self.limits.max_steps)
+        tol = tightened(jnp.minimum(progress.optimality, state.tol), worst)
+        return state._replace(tol=tol), (worst > 1) & ~is_spent & ~progress.infeasible
 
     def conclude(self, state: _State, details: Point, verdict: Verdict) -> Outcome:
         rho = self._gauge(details).rho
@@ -174,6 +168,8 @@ class Composite(Method):
         ]
         is_settled = state.progress.stalled | (state.progress.optimality == 0)
         trusted = verdict.is_right & ((verdict.kink <= 1) | (is_settled & verdict.is_balanced))
-        system = CompositeKKT(self.geometry, arguments, rho, trusted)
+        leverage = norm(verdict.X) / positive(norm(details.multipliers[-1]))
+        system = CompositeKKT(self.geometry, arguments, rho, leverage, trusted)
         progress = state.progress._replace(stalled=state.arrived)
-        return Outcome(None, system, (details.Y, arguments), progress, self._memory(details.multipliers))
+        root = self.coordinates.to_y(verdict.X), arguments
+        return Outcome(None, system, root, progress, self._memory(details.multipliers))

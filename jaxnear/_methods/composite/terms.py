@@ -48,18 +48,15 @@ def terms_of(problem: Problem, coordinates: Scaling) -> list[Term]:
             adjoint = adjoint_of(apply, like)
         terms.append(Term(apply, adjoint, 0.0, Conjugate(block._prox(coordinates))))
     if problem.ridge is not None:
-        terms.append(
-            _quadratic(Term(_same, _same, 0.0, Prox(_same)), coordinates.curvature_to_y(problem.ridge))
-        )
-    fit = Term(
+        terms.append(_quadratic(_same, _same, 0.0, coordinates.curvature_to_y(problem.ridge)))
+    fit = (
         _after(problem.image, coordinates),
         lambda R: coordinates.gradient_to_y(problem.adjoint(problem.weigh(R))),
         -problem.weigh(problem.A),
-        Prox(_same),
     )
     if problem.loss is None:
-        return [*terms, _quadratic(fit, 1.0)]
-    return [*terms, fit._replace(prox=problem.loss._conjugate(like), curvature=problem.loss._curvature)]
+        return [*terms, _quadratic(*fit, 1.0)]
+    return [*terms, Term(*fit, problem.loss._conjugate(like), problem.loss._curvature)]
 
 
 def _same(x: Array) -> Array:
@@ -70,9 +67,9 @@ def _after(apply: Map, coordinates: Scaling) -> Map:
     return lambda Y: apply(coordinates.to_x(Y))
 
 
-def _quadratic(term: Term, curvature: Array | float) -> Term:
+def _quadratic(apply: Map, adjoint: Map, offset: Array | float, curvature: Array | float) -> Term:
     prox = Prox(lambda step: lambda U: U * (step * curvature / (1 + step * curvature)))
-    return term._replace(prox=prox, curvature=curvature, is_quadratic=True)
+    return Term(apply, adjoint, offset, prox, curvature, is_quadratic=True)
 
 
 class Geometry(Node):
