@@ -33,43 +33,49 @@ def _unit(M: Any) -> Any:
     return 2.0 ** np.round(np.log2(np.linalg.norm(M) / np.sqrt(min(M.shape))))
 
 
-def _scaled(problem: Instance) -> Instance:
+def scaled(problem: Instance) -> Instance:
     A, B, C, X = problem
     return Instance(A / _unit(B) / _unit(C), B / _unit(B), C / _unit(C), X)
 
 
-def _variables(name: str, C: Any) -> tuple[cp.Variable, cp.Variable, list[cp.Constraint]]:
-    """The auxiliary Y = X C keeps the constraint matrix at n³ entries, where B X C would make it n⁴."""
-    n = C.shape[0]
+def _member(name: str, n: int) -> tuple[cp.Variable, list[cp.Constraint]]:
     in_cone = name in ("PSD", "Correlation")
-    X, Y = cp.Variable((n, n), PSD=in_cone), cp.Variable(C.shape)
-    rules = [Y == X @ C] + ([] if in_cone else [X >= 0])
+    X = cp.Variable((n, n), PSD=in_cone)
+    rules = [] if in_cone else [X >= 0]
     rules += [cp.diag(X) == 1] * (name == "Correlation")
     rules += [cp.sum(X, axis=1) == 1] * name.endswith("Stochastic")
     rules += [cp.sum(X, axis=0) == 1] * (name == "DoublyStochastic")
-    return X, Y, rules
+    return X, rules
 
 
 def _as_residual(name: str, A: Any, B: Any, C: Any) -> tuple[cp.Problem, cp.Variable]:
-    """The most accurate formulation, and the one that admits parameters."""
-    X, Y, rules = _variables(name, C)
-    return cp.Problem(cp.Minimize(cp.sum_squares(A - B @ Y)), rules), X
+    """The most accurate formulation, and the one that admits parameters.
+
+    The auxiliary Y = X C keeps the constraint matrix at n³ entries, where B X C would make it n⁴.
+    """
+    (X, rules), Y = _member(name, C.shape[0]), cp.Variable(C.shape)
+    return cp.Problem(cp.Minimize(cp.sum_squares(A - B @ Y)), [Y == X @ C, *rules]), X
+
+
+def quadratic(A: Any, B: Any, C: Any, X: cp.Variable) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """The fastest form of the squared misfit: C is made triangular, and the residual has no variable."""
+    Q, R = np.linalg.qr(C.T)
+    Y, gram = cp.Variable(X.shape), cp.psd_wrap(scipy.sparse.block_diag([B.T @ B] * len(R), format="csc"))
+    objective = cp.quad_form(cp.vec(Y, order="F"), gram) - 2 * cp.sum(cp.multiply(B.T @ A @ Q, Y))
+    return objective, [Y == X @ R.T]
 
 
 def _as_quadratic(name: str, A: Any, B: Any, C: Any) -> tuple[cp.Problem, cp.Variable]:
-    """The fastest formulation: C is made triangular, and there is no variable for the residual."""
-    Q, R = np.linalg.qr(C.T)
-    X, Y, rules = _variables(name, R.T)
-    gram = cp.psd_wrap(scipy.sparse.block_diag([B.T @ B] * len(R), format="csc"))
-    objective = cp.quad_form(cp.vec(Y, order="F"), gram) - 2 * cp.sum(cp.multiply(B.T @ A @ Q, Y))
-    return cp.Problem(cp.Minimize(objective), rules), X
+    X, rules = _member(name, len(C))
+    objective, ties = quadratic(A, B, C, X)
+    return cp.Problem(cp.Minimize(objective), ties + rules), X
 
 
 def _solvers(name: str) -> tuple[str, ...]:
     return ("SCS", "Clarabel") if name in ("PSD", "Correlation") else ("SCS", "OSQP", "Clarabel")
 
 
-def _run(problem: cp.Problem, solver: str, tol: float, steps: int, limit: float) -> float | None:
+def run(problem: cp.Problem, solver: str, tol: float, steps: int, limit: float) -> float | None:
     """Return the solver's own time, without CVXPY's modelling, or `None` if it fails."""
     options = {
         "SCS": {"eps_abs": tol, "eps_rel": tol, "max_iters": steps, "time_limit_secs": limit},
@@ -89,10 +95,10 @@ def _run(problem: cp.Problem, solver: str, tol: float, steps: int, limit: float)
 @functools.cache
 def cvxpy_fastest(name: str, n: int, seed: int) -> Answer:
     """Race the solvers to 1e-8 on the square family. Each is stopped once an earlier one has been faster."""
-    data, best = _scaled(instance(name, "square", n, seed))[:3], Answer(120.0, None, "")
+    data, best = scaled(instance(name, "square", n, seed))[:3], Answer(120.0, None, "")
     for solver in _solvers(name):
         problem, X = _as_quadratic(name, *data)
-        elapsed = _run(problem, solver, 1e-8, 100_000, best.seconds)
+        elapsed = run(problem, solver, 1e-8, 100_000, best.seconds)
         if elapsed is not None and problem.status == cp.OPTIMAL and elapsed < best.seconds:
             best = Answer(elapsed, X.value, solver)
     if best.X is None:
@@ -103,9 +109,9 @@ def cvxpy_fastest(name: str, n: int, seed: int) -> Answer:
 def cvxpy_most_accurate(name: str, exact: Instance) -> tuple[float, str]:
     """Return the least forward error of any solver at tolerances of 1e-16, on scaled or unscaled data."""
     errors = []
-    for data, solver in itertools.product((exact, _scaled(exact)), _solvers(name)):
+    for data, solver in itertools.product((exact, scaled(exact)), _solvers(name)):
         problem, X = _as_residual(name, *data[:3])
-        if _run(problem, solver, 1e-16, 5000, 120.0) is not None and X.value is not None:
+        if run(problem, solver, 1e-16, 5000, 120.0) is not None and X.value is not None:
             errors.append((distance(X.value, exact.X), solver))
     return min(errors)
 

@@ -46,6 +46,8 @@ def solve(
 ) -> Solution:
     """Minimise ‖weights ∘ (A − B X C)‖² + ridge·‖X‖² over X in `constraint`, and report how it went.
 
+    With a `loss` and a `penalty`, the objective is loss(weights ∘ (A − B X C)) + ridge·‖X‖² + penalty(X).
+
     The function is jit-compiled, pure and differentiable. It never raises because of the values in an
     array: look at `Solution.status`. Leading axes of A, B, C and weights are a batch, and broadcast.
 
@@ -64,7 +66,7 @@ def solve(
             problem with bounds iterate, where it would otherwise be solved more quickly by pivoting.
         init: an earlier `Solution`, or a matrix, to start from.
         callback: a host function of (step, optimality), such as `progress_bar()`.
-        loss: a function such as `L1()` or `Huber(delta)`, to take the place of the squared norm of the misfit.
+        loss: a function such as `L1()` or `Huber(delta)`, in place of the squared norm of the misfit.
         penalty: a norm of X to add to the objective, such as `0.1 * L1()`.
 
     >>> solution = jn.solve([1.0, -1.0, 2.0], jn.Nonnegative(), B=[[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
@@ -93,8 +95,9 @@ def nearest(
 ) -> Array:
     """Return the X in `constraint` that minimises ‖weights ∘ (A − B X C)‖² + ridge·‖X‖².
 
-    The arguments are those of `solve`. Only an X that passed the check is returned: on concrete input a
-    failure raises `SolveError`, and under `jit`, `vmap` or `grad` each instance that failed is NaN.
+    The arguments are those of `solve`, a `loss` and a `penalty` included. Only an X that passed the check is
+    returned: on concrete input a failure raises `SolveError`, and under `jit`, `vmap` or `grad` each instance
+    that failed is NaN.
 
     >>> X = jn.nearest([[1.0, 2.0], [2.0, 1.0]], jn.Correlation())
     >>> print(jnp.array_str(X, precision=3))

@@ -13,10 +13,15 @@ from jaxnear._pipeline.scale import DEFAULT_MAX_STEPS
 from jaxnear._pipeline.vectors import as_columns
 from jaxnear._sets.affine import Trace
 from jaxnear._sets.general import Projection
+from jaxnear._sets.linear import Linear
 from jaxnear._sets.semidefinite import PSD
 from jaxnear._solution import Solution, Status
 
 _RUNAWAY = 30  # an X this many times larger than the data call for is on its way to infinity
+_UNSOUND_LINEAR = (
+    "the function of a `Linear` has a constant term or is not finite, or it is complex and its bounds "
+    "differ. Or "
+)
 
 
 class SolveError(RuntimeError, metaclass=PubliclyPickled):
@@ -67,7 +72,14 @@ def _invalid(arguments: Arguments) -> str:
         ):
             cause += f" A number above 3e38 is Inf in float32. For those, enable x64: {ENABLE_X64}."
         return cause
-    return (
+    for role, function in (("loss", arguments.loss), ("penalty", arguments.penalty)):
+        if function is not None and not (function._is_valid() and (role != "loss" or function.factor > 0)):
+            return (
+                f"the {role} {function} has a number out of range. A factor must be finite and at least 0, "
+                "and positive for a loss. `delta` must be positive, and `p` at least 1."
+            )
+    has_linear = any(isinstance(operand, Linear) for operand in arguments.constraint._operands())
+    return has_linear * _UNSOUND_LINEAR + (
         "a weight, ridge, radius or tol is negative, an eigenvector is zero, init or a parameter of the "
         "constraint is not finite, or X overflows. Correct that argument."
     )
@@ -127,6 +139,7 @@ def _runs_away(solution: Solution, arguments: Arguments) -> bool:
     is_bounded = any(
         isinstance(operand, Trace) or jnp.isfinite(operand._entry_bound()) for operand in operands
     )
+    is_bounded |= arguments.penalty is not None
     if not is_curved or is_bounded or (arguments.ridge is not None and arguments.ridge > 0):
         return False
     sides = [

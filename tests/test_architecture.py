@@ -16,6 +16,7 @@ LAYERS = (
     "_compat _jax _linalg _sets _problem _verifier _methods _solution _pipeline _progress _errors _api "
     "_table repair optax"
 )
+SET_MODULES = "affine base entries general linear nonconvex norms penalty semidefinite stochastic sums"
 
 
 def imports(module):
@@ -36,19 +37,7 @@ def test_imports_run_one_way():
     [
         (
             ("_methods", "_verifier"),
-            {
-                f"_sets.{name}"
-                for name in (
-                    "affine",
-                    "base",
-                    "entries",
-                    "general",
-                    "nonconvex",
-                    "semidefinite",
-                    "stochastic",
-                    "sums",
-                )
-            },
+            {f"_sets.{name}" for name in SET_MODULES.split()},
         ),
         (("_methods",), {f"_verifier.{name}" for name in ("verify", "stationarity", "projection")}),
     ],

@@ -6,6 +6,8 @@ import re
 
 import griffe
 
+from jaxnear._sets.norms import Loss
+
 EXAMPLE = re.compile(r"^>>> .*(?:\n.+)*", re.M)  # a doctest runs to the next blank line
 
 
@@ -16,15 +18,15 @@ class PublicFace(griffe.Extension):
             obj.docstring.value = EXAMPLE.sub(lambda match: f"```pycon\n{match[0]}\n```", obj.docstring.value)
 
     def on_package(self, *, pkg, **_):
-        """Give each constraint its signature. Its base class makes it a dataclass, but only at run time."""
+        """Give each set and function its signature. It becomes a dataclass only at run time."""
         module = importlib.import_module(pkg.name)
         for name in module.__all__:
             item = getattr(module, name)
-            if isinstance(item, type) and issubclass(item, module.Constraint):
+            if isinstance(item, type) and issubclass(item, module.Constraint | Loss):
                 described = pkg[name].final_target
                 parameters = map(_parameter, inspect.signature(item).parameters.values())
                 init = griffe.Function("__init__", parameters=griffe.Parameters(_SELF, *parameters))
-                described.members.clear()  # a constraint's methods serve the solvers
+                described.members.clear()  # their methods serve the solvers
                 described.set_member("__init__", init)
 
 

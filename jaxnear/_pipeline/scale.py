@@ -115,10 +115,8 @@ def normalise(arguments: Arguments, shape: Shape) -> tuple[Problem, Units, Array
         ridge = lax.optimization_barrier(ridge / (sides * w)) / (sides * w)
     entry_bound = functools.reduce(jnp.minimum, entry_bounds(lax.stop_gradient(operands)), jnp.inf * one)
     blocks = tuple(block._rescaled(unit) for block in blocks)
-    problem, units = (
-        Problem(A / unit, B, C, weights, ridge, blocks, entry_bound / unit),
-        Units(unit, sides * w),
-    )
+    problem = Problem(A / unit, B, C, weights, ridge, blocks, entry_bound / unit)
+    units = Units(unit, sides * w)
     return _with_functions(problem, units, arguments.loss, arguments.penalty), units, empty
 
 

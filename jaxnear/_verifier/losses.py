@@ -1,9 +1,11 @@
 """When a minimiser of a loss other than the squared norm is right.
 
 Such a loss may leave X free, so it is the objective that is judged, by a bound on the duality gap. Gross
-outliers can make the objective as large as they like, so the gap must also be small beside the fit.
+outliers can make the objective as large as they like, so the gap must also be small beside the fit. A
+smooth loss is also held to the accuracy in X of least squares.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -65,7 +67,8 @@ def verify_balanced(
     objective = jnp.minimum(scales.sum(loss._terms(misfit)) + others, scale)
 
     # The loss's own prox gives a true subgradient, at a point that is `apart` from the misfit.
-    rho = sizes.value(fit) / fit**2
+    is_smooth = loss._curvature < math.inf
+    rho = jnp.full_like(fit, 1 / epsilon(X)) if is_smooth else sizes.value(fit) / fit**2
     respond, argument = loss._conjugate(X).at(1 / rho), certificate.multiplier + rho * misfit
     multiplier = respond(argument)
     apart = (multiplier - certificate.multiplier) / rho
@@ -77,14 +80,25 @@ def verify_balanced(
     dual = DualResidual.at(
         scales, certificate.preconditioner, X, multiplier, [plane.normal for plane in planes]
     )
-    reach, far = jnp.hypot(fit, scales.residual(jnp.zeros_like(misfit), X)), horizon(scales, X)
+    change = jnp.minimum(fit, 2 * (scales.norm(misfit) + fit * objective / scale))  # to reach a minimiser
+    reach, far = jnp.hypot(change, scales.residual(jnp.zeros_like(misfit), X)), horizon(scales, X)
     slack += jnp.where(certificate.resolved, 0, far * dual.rounding)
 
     def judge(tolerances: Tolerances, error: Error) -> Array:
         gap = (
             slack + reach * error.fit + jnp.where(error.excess > 1, error.excess * far * dual.allowance(), 0)
         )
-        return ratio(gap, tolerances.residual * objective + tolerances.data * scale)
+        excess = ratio(gap, tolerances.residual * objective + tolerances.data * scale)
+        if not is_smooth:
+            return excess
+        rounding = (
+            BACKWARD_ERROR * epsilon(X) * (scales.norm(problem.unweigh(image)) + scales.spread_to_fit(X)[0])
+        )
+        accuracy = (
+            ratio(error.step, tolerances.X * size),
+            ratio(error.backward, tolerances.backward * rounding),
+        )
+        return jnp.maximum(excess, jnp.minimum(*accuracy))
 
     limit, aim = limits_and_aims(X, tol)
     found = dual.correct(multiplier, aim.X, partial(judge, aim), jnp.ones(scales.parts, bool), False)

@@ -86,7 +86,7 @@ def _outward(scales: Scales, block: Block, X: Array, normal: Array) -> tuple[Any
     Y, N = coordinates.to_y(X), coordinates.gradient_to_y(normal)
     # A normal far below what f's curvature makes of X is mostly rounding, and must not be blown up.
     least = epsilon(X) ** 0.5 * scales.norm(coordinates.gradient_to_y(X * scales.gains) * scales.gains)
-    if block._bend() is not None:  # unless it is exactly zero inside the set, as for a ball
+    if block._bend() is not None or not block._is_set:  # unless it is exact, as for a ball or a penalty
         least *= 0
     length = divide(scales.norm(Y), jnp.maximum(scales.norm(N), least))
     length = jnp.where(length > 0, length, 1)

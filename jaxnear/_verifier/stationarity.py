@@ -115,10 +115,8 @@ class _Evidence(NamedTuple):
         residual = scales.residual(misfit, X)
         if problem.penalties:  # which count in the residual, and choose among exact fits
             penalty = scales.penalty(X)
-            residual, exact_fit = (
-                jnp.sqrt(residual**2 + 2 * penalty),
-                jnp.where(penalty > 0, jnp.inf, exact_fit),
-            )
+            residual = jnp.sqrt(residual**2 + 2 * penalty)
+            exact_fit = jnp.where(penalty > 0, jnp.inf, exact_fit)
         hidden = jnp.where(decisive & (hidden > 0), jnp.inf, hidden)
         return cls(
             size,

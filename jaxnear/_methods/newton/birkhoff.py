@@ -246,7 +246,7 @@ class _Face(System):
         return cholesky_solve(add_diagonal(self.laplacian(rhs.dtype), damping), rhs)
 
     def iterate(self, rhs: Array, damping: Array, tol: Array) -> tuple[Array, Array]:
-        """Try conjugate gradients for as long as `invert` would take. A wide support needs only a few steps."""
+        """Try conjugate gradients for as long as `invert` would take. A wide support needs few steps."""
         share = self.free.astype(rhs.dtype)
         weights = divide(1, share @ jnp.ones_like(rhs))
         degrees = jnp.ones_like(weights) @ share + damping
