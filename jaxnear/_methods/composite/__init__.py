@@ -1,5 +1,6 @@
 """The method for a loss or a `Linear` set, whose proxes act on an image of X. Start at `method`.
 
-`terms` writes the problem as a sum of such functions, and `lagrangian` minimises it by the Newton steps of
-`newton`. The `derivative` is a problem of the same kind.
+`terms` writes the problem as a sum of such functions, and `conditions` says how far a point is from its
+minimiser. `lagrangian` finds that by the Newton steps of `newton`, or `halpern` by a splitting where those
+are too costly. The `derivative` is a problem of the same kind.
 """

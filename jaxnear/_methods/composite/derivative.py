@@ -13,8 +13,10 @@ from jax import Array
 from jaxnear._jax.implicit import nan_unless, with_value
 from jaxnear._jax.loop import Limits
 from jaxnear._jax.numerics import ByPrecision, binary_scale, epsilon, norm, square, total
-from jaxnear._methods.composite.lagrangian import Gauge, Lagrangian, Point, State
-from jaxnear._methods.composite.terms import Arrays, Geometry, Term, terms_of
+from jaxnear._methods.composite.conditions import Gauge, Point
+from jaxnear._methods.composite.geometry import Geometry
+from jaxnear._methods.composite.lagrangian import Lagrangian
+from jaxnear._methods.composite.terms import Arrays, Term, terms_of
 from jaxnear._methods.kkt import KKTSystem
 from jaxnear._problem import Problem
 from jaxnear._verifier.tolerances import BACKWARD_ERROR, derivative_limit
@@ -77,14 +79,13 @@ class CompositeKKT(KKTSystem):
         lagrangian = Lagrangian(geometry, terms, lambda point: gauge, linear_term - held)
 
         tol = jnp.asarray(_TOLERANCE.of(force.dtype), unit.dtype)
-        start = State.at(lagrangian.point(jnp.zeros_like(force)), [_FIRST_RHO * r for r in self.rho])
-        state, _ = lagrangian.run(start, Limits(tol, jnp.where(self.trusted, _MOST_STEPS, 0)))
-        dY, images, multipliers = state.best
-        dU = [x + r * v for x, r, v in zip(multipliers, rho, images, strict=True)]
+        start = lagrangian.start(lagrangian.point(jnp.zeros_like(force)), [_FIRST_RHO * r for r in self.rho])
+        record = lagrangian.run(start, Limits(tol, jnp.where(self.trusted, _MOST_STEPS, 0)))[0].record
+        dY, dU = record.point.Y, record.point.arguments(rho)
         if flat is not None:
             dY, dU[flat] = dY - across(dY - gaps[flat]), dU[flat] + held
-        is_right = jnp.all(state.optimality <= _MARGIN * derivative_limit(dY))
-        is_right &= self._keeps_to_faces(terms, state.best._replace(Y=dY), gauge)
+        is_right = jnp.all(record.optimality <= _MARGIN * derivative_limit(dY))
+        is_right &= self._keeps_to_faces(terms, record.point._replace(Y=dY), gauge)
         return nan_unless(self.trusted & is_right, jax.tree.map(lambda x: unit * x, (dY, dU)))
 
     @property

@@ -1,15 +1,20 @@
 """The iteration runs to its tolerance, and to tighter ones for as long as the verifier is not satisfied."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._jax.loop import Progress
-from jaxnear._jax.numerics import geometric_mean, inner, largest, norm, positive, select, total
+from jaxnear._jax.numerics import ByPrecision, geometric_mean, inner, largest, norm, positive, select, total
+from jaxnear._methods.composite.conditions import Gauge, Point
 from jaxnear._methods.composite.derivative import CompositeKKT
-from jaxnear._methods.composite.lagrangian import Gauge, Lagrangian, Point, State
-from jaxnear._methods.composite.terms import Arrays, Geometry, terms_of
+from jaxnear._methods.composite.geometry import Geometry
+from jaxnear._methods.composite.halpern import Halpern
+from jaxnear._methods.composite.lagrangian import Lagrangian
+from jaxnear._methods.composite.newton import is_small
+from jaxnear._methods.composite.terms import Arrays, terms_of
 from jaxnear._methods.interface import Memory, Method, Outcome, Proposal, Request
 from jaxnear._methods.splitting.douglas_rachford.stopping import is_out_of_reach
 from jaxnear._methods.splitting.preconditioner import preconditioner_of, shifted_inverse
@@ -22,10 +27,12 @@ from jaxnear._verifier.verdict import Verdict
 
 _STAND_IN = 1e-3  # of the problem's scale, for a Y or multipliers that vanish
 _WARM_RHO = 16  # times the natural one: a warm start is near its face already
+# Each digit may triple the steps of a first-order iteration, so it asks the verifier early and at each one.
+_FIRST_TOLERANCE, _LEAST_SHARE = ByPrecision(1e-4, 3e-6), 0.1
 
 
 class _State(NamedTuple):
-    iteration: State
+    iteration: Any
     progress: Progress  # of all runs
     tol: Array  # for the next one
     arrived: Array
@@ -42,7 +49,9 @@ class Composite(Method):
         self.terms, self.sizes = terms_of(problem, self.coordinates), FitSizes.of(self.scales)
         sets = [block for block in problem.blocks if block._is_set]
         may_be_empty = len(sets) > 1 or any(block._has_image for block in sets)
-        self.lagrangian = Lagrangian(
+        has_kinks = problem.loss is not None and problem.loss._curvature == math.inf
+        self.is_first_order = has_kinks and not is_small(self.scales)
+        self.solver = (Halpern if self.is_first_order else Lagrangian)(
             geometry, self.terms, self._gauge, is_infeasible=self._is_infeasible if may_be_empty else None
         )
         like = problem.zeros()
@@ -91,10 +100,10 @@ class Composite(Method):
         return blocks[index]._has_image if index < len(blocks) else index == len(self.terms) - 1
 
     def first_state(self) -> _State:
-        cold = self.lagrangian.point(self.problem.zeros())
+        cold = self.solver.point(self.problem.zeros())
 
         def read(X: Array, memory: Memory | None) -> tuple[tuple[Point, Arrays], bool]:
-            point = self.lagrangian.point(self.coordinates.to_y(X))
+            point = self.solver.point(self.coordinates.to_y(X))
             if memory is None:
                 return (point, self._gauge(point, is_start=True).rho), True
             stored = enumerate((*memory.lengths, *memory.ratios))
@@ -108,18 +117,21 @@ class Composite(Method):
         start = self.request.starting_point(
             (cold, self._gauge(cold, is_start=True).rho), self._memory(cold.multipliers), read
         )
-        return _State(State.at(*start), Progress.first(self.limits.tol), self.limits.tol, jnp.asarray(False))
+        tol = self.limits.tol
+        if self.is_first_order and not self.request.has_tol:
+            tol = jnp.maximum(tol, _FIRST_TOLERANCE.of(tol.dtype))
+        return _State(self.solver.start(*start), Progress.first(tol), tol, jnp.asarray(False))
 
     def propose(self, state: _State, running: Array) -> Proposal:
         taken = state.progress.steps
         left = jnp.where(running, self.limits.max_steps - taken, 0)
-        iteration, progress = self.lagrangian.run(
+        iteration, progress = self.solver.run(
             state.iteration, self.limits._replace(tol=state.tol, max_steps=left, taken=taken)
         )
         arrived = state.arrived | progress.has_arrived(state.tol)
         progress = select(running, progress._replace(steps=taken + progress.steps), state.progress)
 
-        problem, best = self.problem, iteration.best
+        problem, best = self.problem, iteration.record.point
         claims = tuple(
             (block, x if block._has_image else self.coordinates.gradient_to_x(x))
             for block, x in zip(problem.blocks, best.multipliers, strict=False)
@@ -155,17 +167,17 @@ class Composite(Method):
 
     def review(self, proposal: Proposal, verdict: Verdict) -> tuple[_State, Array]:
         state, progress = proposal.state, proposal.state.progress
-        worst = jnp.maximum(jnp.max(verdict.aim_ratio), verdict.kink)
+        error = verdict.error_ratio if self.is_first_order else verdict.aim_ratio
+        worst = jnp.maximum(jnp.max(error), verdict.kink)
         is_spent = progress.stalled | (progress.optimality == 0) | (progress.steps >= self.limits.max_steps)
         tol = tightened(jnp.minimum(progress.optimality, state.tol), worst)
+        if self.is_first_order:
+            tol = jnp.maximum(tol, progress.optimality * _LEAST_SHARE)
         return state._replace(tol=tol), (worst > 1) & ~is_spent & ~progress.infeasible
 
     def conclude(self, state: _State, details: Point, verdict: Verdict) -> Outcome:
         rho = self._gauge(details).rho
-        arguments = [
-            x + r * v
-            for x, r, v in zip(details.multipliers, self.geometry.spread(rho), details.images, strict=True)
-        ]
+        arguments = details.arguments(self.geometry.spread(rho))
         is_settled = state.progress.stalled | (state.progress.optimality == 0)
         trusted = verdict.is_right & ((verdict.kink <= 1) | (is_settled & verdict.is_balanced))
         leverage = norm(verdict.X) / positive(norm(details.multipliers[-1]))

@@ -30,14 +30,24 @@ class _Search(NamedTuple):
     count: Array
 
 
-def is_small(scales: Scales, largest_image: int) -> bool:
+def is_small(scales: Scales, largest_image: int = 0) -> bool:
     unknowns = _by_parts(scales, scales.problem.zeros()).shape[1]
     return unknowns <= _MOST_UNKNOWNS and unknowns * largest_image <= _MOST_ENTRIES
 
 
-def newton_step(scales: Scales, hessian: Map, gradient: Array, precondition: Map, is_factored: bool) -> Array:
+def factored_step(scales: Scales, hessian: Map, gradient: Array, whiten: Map) -> Array:
+    inverse = _factored_inverse(scales, hessian, whiten, gradient)
+    return conjugate_gradients(scales, hessian, gradient, inverse, _FACTORED_TOLERANCE, _FACTORED_STEPS)
+
+
+def truncated_step(scales: Scales, hessian: Map, gradient: Array, precondition: Map) -> Array:
+    return conjugate_gradients(scales, hessian, gradient, precondition, _TOLERANCE, _MOST_STEPS)
+
+
+def conjugate_gradients(
+    scales: Scales, hessian: Map, gradient: Array, precondition: Map, tol: float, most: int
+) -> Array:
     """Return about −hessian⁻¹(gradient). `_linalg.definite` would give all parts one length of step."""
-    tol, most = (_FACTORED_TOLERANCE, _FACTORED_STEPS) if is_factored else (_TOLERANCE, _MOST_STEPS)
     descent = precondition(-gradient)
     first = scales.inner(-gradient, descent)
 
@@ -59,7 +69,7 @@ def newton_step(scales: Scales, hessian: Map, gradient: Array, precondition: Map
     return while_loop(lambda state: jnp.any(state.active) & (state.count < most), advance, state).step
 
 
-def factored_inverse(scales: Scales, hessian: Map, whiten: Map, like: Array) -> Map:
+def _factored_inverse(scales: Scales, hessian: Map, whiten: Map, like: Array) -> Map:
     """Factorise each part's Hessian between two whitenings, so that B's condition is not squared."""
     parts, unknowns = _by_parts(scales, like).shape
 

@@ -1,0 +1,54 @@
+"""A semidefinite map of matrices as Z ↦ P Z Q, and the basis in which two such maps are diagonal."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnear._jax.mesh import alike
+from jaxnear._jax.numerics import divide, epsilon, inner, norm, positive
+from jaxnear._linalg import lapack
+from jaxnear._linalg.probing import probes
+from jaxnear._linalg.products import add_diagonal, adjoint, diagonal
+
+_MISFIT = 0.5  # relative. A product that explains less of a map is a worse model than the identity
+
+
+def kronecker_factors(apply: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
+    """Return P and Q with a mean eigenvalue of 1. They are identities unless the map is nearly a product."""
+
+    def linear(Z: Array) -> Array:  # the part of the map that is linear over the complex numbers
+        return (apply(Z) - 1j * apply(1j * Z)) / 2 if jnp.iscomplexobj(Z) else apply(Z)
+
+    Z, trial = probes(like, 2)
+    u, v = Z[:, 0], Z[0]
+    left, right = (alike(jnp.eye(size, dtype=like.dtype), like) for size in like.shape)
+    P = lax.map(lambda unit: linear(jnp.outer(unit, v)) @ v.conj(), left).T
+    Q = lax.map(lambda unit: u.conj() @ linear(jnp.outer(u, unit)), right)
+    P, Q = _normalised(P), _normalised(Q)
+    image, model = linear(trial), P @ trial @ Q
+    fits = norm(image - divide(inner(model, image), inner(model, model)) * model) < _MISFIT * norm(image)
+    return jnp.where(fits, P, left), jnp.where(fits, Q, right)
+
+
+class Pencil(NamedTuple):
+    """A basis S, with the diagonals of Sᴴ F S and Sᴴ P S. Their other entries are zero."""
+
+    basis: Array
+    first: Array
+    second: Array
+
+    @classmethod
+    def of(cls, F: Array, P: Array) -> "Pencil":
+        """P has a mean eigenvalue of 1. It is shifted by what rounding may hide, to make it definite."""
+        size, shift = positive(jnp.mean(diagonal(F).real)), epsilon(P) ** 0.5
+        values, V = lapack.eigh(add_diagonal(F / size + P, shift))
+        V = V / jnp.sqrt(jnp.maximum(values, shift))
+        S = V @ lapack.eigh(adjoint(V) @ P @ V)[1]
+        first, second = (jnp.abs(jnp.sum(S.conj() * (M @ S), axis=0)) for M in (F, add_diagonal(P, shift)))
+        return cls(S, first, second)
+
+
+def _normalised(M: Array) -> Array:
+    return M / positive(jnp.mean(diagonal(M).real))
