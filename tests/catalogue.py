@@ -31,6 +31,7 @@ class Row(NamedTuple):
     complex: bool = True
     convex: bool = True
     direct: bool = True  # with general B and C
+    projects: bool = True  # it has a projection, which holds exactly at every step
     # The variants that the contract tries. Trying all on every set would take too long to compile.
     one_side: str = "B"
     weighted: str = "BC"  # the sides that are given beside weights
@@ -51,6 +52,14 @@ def fixed(draw, p, q):
     mask = np.zeros((p, q), bool)
     mask[0, -1] = mask[-1, 1 % q] = True
     return jn.FixedEntries(mask, 0.1 + 0.02 * draw(p, q))
+
+
+def rises(X):
+    return jnp.diff(X.real, axis=0)
+
+
+def slopes(draw, p, q):
+    return jn.Linear(rises, -np.abs(draw(p - 1, q)) / 8, 0.5)
 
 
 ITERATES = {"direct": False}
@@ -113,6 +122,12 @@ SETS = {
     "Projection": Row(
         lambda draw, p, q: jn.Projection(jnp.triu), one_side="C", ridge=0.3, complex_gradient=True, **ITERATES
     ),
+    "L1Ball": Row(lambda draw, p, q: jn.NormBall(1.5, draw(p, q) / 8, jn.L1()), weighted="B", **ITERATES),
+    "NuclearBall": Row(
+        lambda draw, p, q: jn.NormBall(0.9, draw(p, q) / 8, jn.Nuclear()), complex_gradient=True, **ITERATES
+    ),
+    "PSDRange": Row(lambda draw, p, q: jn.PSD(0.05, 0.6), square=True, weighted="", **ITERATES),
+    "Linear": Row(slopes, one_side="C", ridge=0.3, projects=False, **ITERATES),
     "Nonnegative": Row(lambda draw, p, q: jn.Nonnegative(), weighted="B", **REAL_ITERATES),
     "Box": Row(box, one_side="C", ridge=0.3, **REAL_ITERATES),
     "Stochastic": Row(lambda draw, p, q: jn.Stochastic(), weighted="", **REAL_ITERATES),
@@ -126,6 +141,7 @@ SETS = {
     ),
 }
 CONVEX = [name for name, row in SETS.items() if row.convex]
+PROJECTIONS = [name for name in CONVEX if SETS[name].projects]
 
 
 def build(names, draw, p, q):

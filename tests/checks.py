@@ -18,6 +18,7 @@ def solve(A, constraint, max_steps=None, method="auto", **arguments):
 
 
 def assert_optimal(A, constraint, *, method="auto", exact=1e-12, tol=None, **arguments):
+    exact = 1e-8 if isinstance(constraint, jn.Linear) else exact  # it has no projection to end with
     solution = solve(A, constraint, method=method, tol=tol, **arguments)
     X, size = np.asarray(solution.X), np.linalg.norm(np.nan_to_num(A))
     excess = (objective(X, A, **arguments) - optimum(constraint, A, **arguments)) / size
@@ -25,7 +26,8 @@ def assert_optimal(A, constraint, *, method="auto", exact=1e-12, tol=None, **arg
     assert excess <= 1e-7
     # An infimum that is not attained is approached by a huge X, which beats CVXPY's but is no minimiser.
     assert solution.converged or (isinstance(constraint, jn.PSD) and np.abs(X).max() > 1e5)
-    assert abs(solution.residual - objective(X, A, **{**arguments, "ridge": 0})) <= 1e-7 * size
+    misfit = objective(X, A, **{**arguments, "ridge": 0, "loss": None, "penalty": None})
+    assert abs(solution.residual - misfit) <= 1e-7 * size
     return solution
 
 

@@ -7,6 +7,46 @@ import numpy as np
 import jaxnear as jn
 
 
+def value_of(cp, function, M):
+    """Return a loss or a norm in CVXPY's terms. `None` is the Frobenius norm."""
+    match function:
+        case None:
+            return cp.norm(cp.vec(M, "F"))
+        case jn.Huber(delta=delta):
+            value = cp.sum(cp.huber(cp.abs(M), delta))
+        case jn.L1():
+            value = cp.sum(cp.abs(M))
+        case jn.Nuclear() | jn.Schatten(p=1):
+            value = cp.normNuc(M)
+        case jn.Spectral() | jn.Schatten(p=np.inf):
+            value = cp.sigma_max(M)
+        case jn.Schatten(p=2):
+            value = value_of(cp, None, M)
+    return function.factor * value
+
+
+def evaluate(function, M):
+    """The same in NumPy."""
+    sizes, s = np.abs(M), np.linalg.svd(M, compute_uv=False)
+    match function:
+        case None:
+            return np.linalg.norm(M)
+        case jn.Huber(delta=delta):
+            value = np.sum(np.where(sizes <= delta, sizes**2, 2 * delta * sizes - delta**2))
+        case jn.L1():
+            value = sizes.sum()
+        case _:
+            value = np.linalg.norm(s, {jn.Nuclear: 1, jn.Spectral: np.inf}.get(type(function)) or function.p)
+    return function.factor * value
+
+
+def _linear_image(cp, fn, X):
+    """Apply the function through its dense matrix, which tests can afford."""
+    units = np.eye(X.size).reshape(-1, *X.shape)
+    parts = [(1, cp.real(X)), (1j, cp.imag(X))] if X.is_complex() else [(1, X)]
+    return sum(np.stack([np.ravel(fn(i * E)) for E in units], 1) @ cp.vec(part, "C") for i, part in parts)
+
+
 def conditions(cp, member, X):
     """Return CVXPY constraints on X that define one set."""
     p, q = X.shape
@@ -14,8 +54,12 @@ def conditions(cp, member, X):
     match member:
         case jn.Unconstrained():
             return []
-        case jn.NormBall(radius=radius, center=center):
-            return [cp.norm(cp.vec(X - (0 if center is None else center), "F")) <= radius]
+        case jn.NormBall(radius=radius, center=center, norm=norm):
+            return [value_of(cp, norm, X - (0 if center is None else center)) <= radius]
+        case jn.Linear(fn=fn, lower=lower, upper=upper):
+            image, shape = _linear_image(cp, fn, X), np.shape(fn(np.zeros((p, q))))
+            bounds = [(sign, b) for sign, b in ((1, lower), (-1, upper)) if b is not None]
+            return [sign * (image - np.broadcast_to(b, shape).ravel()) >= 0 for sign, b in bounds]
         case jn.Product(F=F, G=G, H=H):
             Y = X if F is None else F @ X
             return [(Y if G is None else Y @ G) == H]
@@ -38,7 +82,9 @@ def conditions(cp, member, X):
             kind = {"hermitian" if X.is_complex() else "symmetric": True}
             S = cp.Variable((p, p), **kind)
             unit = [cp.real(cp.diag(S)) == 1 if X.is_complex() else cp.diag(S) == 1]
-            return [X == S, S >> floor * np.eye(p)] + unit * isinstance(member, jn.Correlation)
+            ceiling = getattr(member, "max_eigenvalue", None)
+            spectrum = [S >> floor * np.eye(p)] + ([] if ceiling is None else [S << ceiling * np.eye(p)])
+            return [X == S, *spectrum] + unit * isinstance(member, jn.Correlation)
         case jn.Nonnegative():
             return [X >= 0]
         case jn.Stochastic(axis=axis):
@@ -62,17 +108,16 @@ def conditions(cp, member, X):
     raise TypeError(member)
 
 
-def objective(X, A, B=None, C=None, weights=None, ridge=0.0):
+def objective(X, A, B=None, C=None, weights=None, ridge=0.0, loss=None, penalty=None):
     """Return the square root of the objective, in float64."""
     X = np.asarray(X).astype(np.result_type(X.dtype, np.float64))
     fit = X if B is None else B @ X
-    R = np.nan_to_num(A) - (fit if C is None else fit @ C)
-    return np.sqrt(
-        np.linalg.norm(R if weights is None else weights * R) ** 2 + ridge * np.linalg.norm(X) ** 2
-    )
+    R = (np.nan_to_num(A) - (fit if C is None else fit @ C)) * (1 if weights is None else weights)
+    value = (np.linalg.norm(R) ** 2 if loss is None else evaluate(loss, R)) + ridge * np.linalg.norm(X) ** 2
+    return np.sqrt(value if penalty is None else value + evaluate(penalty, X))
 
 
-def optimum(constraint, A, B=None, C=None, weights=None, ridge=0.0):
+def optimum(constraint, A, B=None, C=None, weights=None, ridge=0.0, loss=None, penalty=None):
     """Return the least value of `objective` according to Clarabel, or inf if the set is empty."""
     import cvxpy as cp
 
@@ -80,17 +125,19 @@ def optimum(constraint, A, B=None, C=None, weights=None, ridge=0.0):
     X = cp.Variable(shape, complex=np.iscomplexobj(A))
     fit = X if B is None else B @ X
     R = np.nan_to_num(A) - (fit if C is None else fit @ C)
-    terms = [cp.vec(R if weights is None else cp.multiply(weights, R), "F")]
-    terms += [np.sqrt(ridge) * cp.vec(X, "F")] if ridge else []
+    R = R if weights is None else cp.multiply(weights, R)
+    squares = [cp.vec(R, "F")] * (loss is None) + ([np.sqrt(ridge) * cp.vec(X, "F")] if ridge else [])
+    others = [value_of(cp, function, M) for function, M in ((loss, R), (penalty, X)) if function is not None]
+    goal = sum([*map(cp.sum_squares, squares), *others]) if others else cp.norm(cp.hstack(squares))
     rules = [rule for member in constraint._operands() for rule in conditions(cp, member, X)]
-    problem = cp.Problem(cp.Minimize(cp.norm(cp.hstack(terms))), rules)
+    problem = cp.Problem(cp.Minimize(goal), rules)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Clarabel often ends just short of so tight a tolerance
         try:
             problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
         except cp.SolverError:  # it can break down on redundant equations
             problem.solve(cp.SCS, eps=1e-10)
-    return problem.value
+    return np.sqrt(max(problem.value, 0)) if others else problem.value
 
 
 def violation(constraint, X):
@@ -112,8 +159,10 @@ def errors(member, X):
             return [np.linalg.svd(X - value * np.eye(p), compute_uv=False)[-1]]
         case jn.Orthogonal():
             return [np.linalg.svd(X, compute_uv=False) - 1]
-        case jn.NormBall(radius=radius, center=center):
-            return [max(np.linalg.norm(X - (0 if center is None else center)) - radius, 0)]
+        case jn.NormBall(radius=radius, center=center, norm=norm):
+            return [max(evaluate(norm, X - (0 if center is None else center)) - radius, 0)]
+        case jn.Linear(fn=fn, lower=lower, upper=upper):
+            return [fn(X) - np.clip(fn(X), lower, upper)]
         case jn.Product(F=F, G=G, H=H):
             Y = X if F is None else F @ X
             return [(Y if G is None else Y @ G) - H]
@@ -133,7 +182,12 @@ def errors(member, X):
             return [X - np.roll(X, (1, 1), (0, 1))]
         case jn.PSD(min_eigenvalue=floor) | jn.Correlation(min_eigenvalue=floor):
             unit = (np.diag(X) - 1) * isinstance(member, jn.Correlation)
-            return [X - X.conj().T, np.minimum(np.linalg.eigvalsh(X) - floor, 0), unit]
+            values = np.linalg.eigvalsh(X)
+            return [
+                X - X.conj().T,
+                values - np.clip(values, floor, getattr(member, "max_eigenvalue", None)),
+                unit,
+            ]
         case jn.Nonnegative():
             return [np.minimum(X, 0)]
         case jn.Stochastic(axis=axis):

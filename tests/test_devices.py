@@ -36,6 +36,9 @@ METHODS = [
     ("Stochastic & Box", "BC", {"weights": 2.0, "ridge": 0.1}),
     ("DoublyStochastic", "B", {"method": "dykstra", "weights": 2.0}),
     ("Orthogonal", "B", {}),
+    ("NuclearBall", "B", {"penalty": 0.1 * jn.L1()}),
+    ("Linear", "BC", {"loss": jn.Spectral()}),
+    ("Nonnegative", "B", {"loss": jn.Huber(1.0)}),
 ]
 
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxnear as jn
-from tests.catalogue import CONVEX, SETS, Draw, problem
+from tests.catalogue import PROJECTIONS, SETS, Draw, problem
 from tests.checks import solve
 from tests.oracle import objective, violation
 
@@ -121,7 +121,7 @@ def test_rows_of_length_zero_cannot_sum_to_one():
 @pytest.mark.slow
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(
-    name=st.sampled_from(CONVEX),
+    name=st.sampled_from(PROJECTIONS),
     sizes=st.tuples(*[st.integers(1, 5)] * 4),
     dtype=st.sampled_from([np.float32, np.float64]),
     cases=st.lists(st.tuples(st.integers(0, 5), st.integers(0, 5), st.floats(-1, 1)), min_size=6, max_size=6),

@@ -31,6 +31,11 @@ def is_sharded(tree: Any) -> bool:
     return any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
 
 
+def can_evaluate_now() -> bool:
+    """Return whether `jax.ensure_compile_time_eval` works here. Inside `shard_map` it does not."""
+    return not jax.sharding.get_abstract_mesh().manual_axes
+
+
 def on_each_device(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
     """Have each device apply a function to its own share of `rank` leading axes, so that it may reshape them.
 
@@ -85,6 +90,7 @@ def unraveller(like: Any) -> Callable[[Array], Any]:
 
     def unravel(x: Array) -> Any:
         parts = [x[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)]
+        parts = [M if jnp.iscomplexobj(leaf) else M.real for M, leaf in zip(parts, leaves, strict=True)]
         return jax.tree.unflatten(structure, parts)
 
     return unravel

@@ -25,7 +25,7 @@ def drop_unused(node: "Node", name: str) -> None:
         del vars(node)[name]
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field))
 class Node(metaclass=PubliclyPickled):
     """Base of frozen dataclasses whose fields are pytree children unless declared `static`.
 

@@ -33,8 +33,8 @@ def line_search(slope: Callable[[Array], Array], first: Array, skip: Array) -> A
         done = (jnp.abs(value) <= -_WOLFE * first) | ((value < 0) & (state.trials == 0))
         low, high = jnp.where(value < 0, t, state.low), jnp.where(value < 0, state.high, t)
         onward = jnp.where(low > 0, (low + high) / 2, high / _BACKTRACK)
-        length, done = select(state.done, (t, True), (jnp.where(done, t, onward), done))
-        return _Bracket(low, high, length, done, state.trials + 1)
+        done |= state.done
+        return _Bracket(low, high, jnp.where(done, t, onward), done, state.trials + 1)
 
     one = jnp.ones_like(first)
     state = _Bracket(0 * one, one, one, skip, jnp.zeros((), jnp.int32))

@@ -140,8 +140,9 @@ class _Conditions(NamedTuple):
 
         m, zero = jnp.log(distance), jnp.zeros((), jnp.int32)
         low, high = jnp.log(distance / (2 * len(self.log_s))), jax.nn.logsumexp(self.log_s) + 1
-        state = self.log_s, m, low, high, jnp.asarray(False), zero
-        return while_loop(lambda state: ~state[-2] & (state[-1] < _MOST_STEPS), narrow, state)[:2]
+        state: tuple[Array, ...] = self.log_s, m, low, high, jnp.asarray(False), zero
+        w, m, *_ = while_loop(lambda state: ~state[-2] & (state[-1] < _MOST_STEPS), narrow, state)
+        return w, m
 
 
 def _split_curved(given: Array, given_radius: Array, p: Array) -> Split:

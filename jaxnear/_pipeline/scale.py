@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._jax.implicit import with_value
+from jaxnear._jax.mesh import covary
 from jaxnear._jax.numerics import (
     binary_scale,
     epsilon,
@@ -91,11 +92,14 @@ def normalise(arguments: Arguments, shape: Shape) -> tuple[Problem, Units, Array
     Also return the units, and whether the set is visibly empty.
     """
     A, B, C, weights, _, constraint, ridge, *_ = arguments
-    like = jnp.zeros(shape, A.dtype)
+    like = covary(jnp.zeros(shape, A.dtype), A, B, C, weights, constraint, ridge)
     operands = constraint._operands()
     blocks, empty = fuse(operands, like)
     one = jnp.ones((), A.real.dtype)
     b, c, w = (one if M is None else binary_scale(M) for M in (B, C, weights))
+    # A side that is zero has no scale, and takes A's, which then says nothing of X.
+    b = b if B is None else jnp.where(jnp.any(B != 0), b, binary_scale(binary_scale(A) / c))
+    c = c if C is None else jnp.where(jnp.any(C != 0), c, binary_scale(binary_scale(A) / b))
     if ridge is not None:  # a ridge that dwarfs the fit could overflow, so the fit's scale gives way
         excess = binary_scale(jnp.maximum(epsilon(A) * jnp.sqrt(lax.stop_gradient(ridge)) / (b * c * w), 1))
         if B is not None:

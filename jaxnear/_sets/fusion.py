@@ -93,7 +93,7 @@ def _fuse_sums(sums: list[AxisSums], entries: Entries, like: Array) -> tuple[Con
         ceiling = None if has_floor and entries.upper is None else upper
         along = {axis: Simplices(axis, piece.total, lower, ceiling) for axis, piece in along.items()}
     if len(along) == 1:
-        return *along.values(), conflicts
+        return along.popitem()[1], conflicts
     conflicts += [jnp.asarray(piece._is_empty(like)) for piece in along.values()]
     rows, columns = along[1].total, along[0].total
     if not rows.ndim and not columns.ndim:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnear._compat.meshes import can_evaluate_now
 from jaxnear._jax.arrays import broadcasts_to
 from jaxnear._jax.implicit import with_value
 from jaxnear._jax.mesh import covary
@@ -184,6 +185,8 @@ def _require_linear(constraint: Linear, fn: Callable[[Array], Array], like: Arra
         raise ValueError(
             f"{refusal}. For a norm use `NormBall`, and for another convex set `Projection`."
         ) from error
+    if not can_evaluate_now():
+        return
     with jax.ensure_compile_time_eval():
         constant = constraint.fn(jnp.zeros(shape, like.dtype))
         if not isinstance(constant, jax.core.Tracer) and jnp.any(jnp.abs(constant) > 0):

@@ -26,7 +26,7 @@ class Sums(Constraint):
     is the set of transport plans. If X is a vector, a lone scalar is the sum of its entries.
 
     >>> plans = jn.Sums(rows=[3.0, 1.0], columns=[2.0, 1.0, 1.0]) & jn.Nonnegative()
-    >>> print(jnp.round(jn.nearest([[2.0, 0.0, 3.0], [1.0, 1.0, 0.0]], plans), 3))
+    >>> print(jnp.array_str(jn.nearest([[2.0, 0.0, 3.0], [1.0, 1.0, 0.0]], plans), precision=3))
     [[1.75 0.25 1.  ]
      [0.25 0.75 0.  ]]
     """

@@ -27,7 +27,7 @@ from jaxnear._verifier.verdict import Verdict
 # If directions were too weak to resolve, a minimiser is taken to be at most this many times larger than X.
 # An ill-posed fit has already blown X up along its weak directions, and then fails.
 _HORIZON = 30
-_CANCELLATION = 10  # times A. Beyond it, the rounding of an X that has blown up would make any fit exact
+_CANCELLATION = 4  # times A. Beyond it, the rounding of an X that has blown up would make any fit exact
 _EIGENVECTORS = 2  # times √n: the further ε by which a decomposition of X errs
 
 

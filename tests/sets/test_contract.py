@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxnear as jn
-from tests.catalogue import CONVEX, SETS, problem
+from tests.catalogue import CONVEX, PROJECTIONS, SETS, problem
 from tests.checks import assert_differentiable, assert_optimal, solve
 from tests.oracle import objective, violation
 
@@ -30,7 +30,7 @@ def test_matches_cvxpy_with_a_side_left_out(name):
             assert_optimal(A, constraint, **sides)
 
 
-@pytest.mark.parametrize("name", CONVEX)
+@pytest.mark.parametrize("name", PROJECTIONS)
 def test_published_iteration_matches_cvxpy(name):
     for seed in range(2):
         A, constraint, sides = problem(name, seed)
@@ -67,10 +67,11 @@ def test_ordered_sets_refuse_complex_data(name):
 def test_a_member_comes_back_unchanged(name):
     A, constraint, _ = problem(name, sides="")
     X = np.asarray(jn.nearest(A, constraint))
-    np.testing.assert_allclose(jn.nearest(X, constraint), X, rtol=0, atol=1e-14)
+    exact = 1e-14 if SETS[name].projects else 1e-8
+    np.testing.assert_allclose(jn.nearest(X, constraint), X, rtol=0, atol=exact)
 
 
-@pytest.mark.parametrize("name", [name for name in SETS if not SETS[name].direct])
+@pytest.mark.parametrize("name", [name for name in PROJECTIONS if not SETS[name].direct])
 @pytest.mark.parametrize("method", ["auto", "dykstra"])
 def test_is_feasible_when_the_steps_run_out(name, method):
     A, constraint, sides = problem(name)

@@ -1,30 +1,17 @@
-"""The protocol that the methods rely on, for sets and for a function that is not one."""
+"""The protocol that the methods rely on, for sets and for penalties."""
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxnear as jn
-from jaxnear._jax.loop import Limits
 from jaxnear._linalg.coordinates import Scaling
-from jaxnear._methods.splitting.conditioning import untuned_objective
-from jaxnear._methods.splitting.douglas_rachford.loop import DouglasRachford
-from jaxnear._methods.splitting.douglas_rachford.step import Variables
-from jaxnear._methods.splitting.douglas_rachford.stopping import ResidualScales
 from jaxnear._methods.splitting.objective import Quadratic
-from jaxnear._problem import Problem
-from jaxnear._sets.block import Block
-from jaxnear._sets.entries import orthant
-from jaxnear._sets.prox import Prox
+from jaxnear._sets.entries import Entries, orthant
+from jaxnear._sets.penalty import Penalty
 from jaxnear._sets.semidefinite import PSDCone
 from jaxnear._sets.stochastic import Simplices
 from tests.catalogue import Draw
-
-
-class Lasso(Block):
-    def _prox(self, coordinates):
-        return Prox(lambda rho: lambda Z: Z - jnp.clip(Z, -1 / rho, 1 / rho))
-
 
 BLOCKS = {
     "cone": lambda Z: PSDCone(jnp.asarray(0.1)),
@@ -34,7 +21,10 @@ BLOCKS = {
     "orthant": orthant,
     "ball": lambda Z: jn.NormBall(1.0, 0.0),
     "quadratic": lambda Z: Quadratic(Z**2, Z.T),
-    "lasso": lambda Z: Lasso(),
+    "L1 penalty": lambda Z: Penalty(jn.L1(), 1.0, Entries(), True),
+    "nuclear penalty": lambda Z: Penalty(jn.Nuclear(), 4.0, Entries(), True),
+    "complex spectral penalty": lambda Z: Penalty(jn.Spectral(), 4.0, Entries(), False),
+    "Schatten penalty": lambda Z: Penalty(jn.Schatten(jnp.asarray(1.5)), 4.0, Entries(), True),
 }
 
 
@@ -48,18 +38,3 @@ def test_a_linearisation_follows_its_prox_through_a_change_of_rho(kind):
         moved = linearisation.value + 5 / rho * (Z - linearisation.value)
         expected = linearisation.value + linearisation.derivative(rho)(E)
         np.testing.assert_allclose(prox.at(rho)(moved + E), expected, rtol=0, atol=1e-9)
-
-
-def test_the_iteration_takes_a_function_that_is_not_a_set():
-    """At the lasso's minimiser the gradient is −sign(X) on the support, and at most 1 in size elsewhere."""
-    A, B = jnp.asarray(Draw(0)(12, 3)), jnp.asarray(Draw(1)(12, 6))
-    problem = Problem(A, B, None, None, None, (Lasso(),), jnp.asarray(jnp.inf))
-    objective, zero = untuned_objective(problem), problem.zeros()
-    iteration = DouglasRachford(
-        objective, [Lasso()._prox(None)], ResidualScales.of_problem(objective, problem)
-    )
-    start = Variables.starting_at(objective, zero, [zero], iteration.initial_rho)
-    (X,) = iteration.run(start, jnp.asarray(True), Limits(jnp.asarray(1e-10), jnp.int32(1000)))[0].projections
-    gradient = np.asarray(B.T @ (B @ X - A))
-    assert 0 < (X == 0).sum() < X.size and np.abs(gradient).max() <= 1 + 1e-8
-    np.testing.assert_allclose(gradient[X != 0], -np.sign(X)[X != 0], atol=1e-8)

@@ -18,6 +18,8 @@ from jaxnear._verifier.scales import Scales
 
 Root = tuple[Array, Array]  # X, and the misfit R
 
+_DOUBT = 4  # of a second attempt, since the first may have taken rounding for a direction of the face
+
 
 class FaceKKT(KKTSystem):
     """The gradient along the face is zero, and R is the misfit: `kkt`, with the multipliers eliminated."""
@@ -46,7 +48,8 @@ class FaceKKT(KKTSystem):
 
         def attempt(state: tuple[Vertex, Array, Array], running: Array) -> Attempt:
             vertex, wanting, is_retry = state
-            vertex = pivoted(task, wanting & running, vertex)
+            doubt = jnp.where(is_retry, _DOUBT, jnp.ones_like(unit))
+            vertex = pivoted(task._replace(doubt=doubt), wanting & running, vertex)
             dX, normal = vertex.X, vertex.normal - self._along(vertex.normal)
             preconditioner = preconditioner_if(running & jnp.any(wanting), problem)
             claim = dX, vertex.misfit, linear_term, [normal], [self._with_sums(dX, 0.0) - dX]

@@ -38,13 +38,17 @@ def pivot(task: Task) -> Vertex:
 class _Directions(Search):
     """The inverse is kept as directions, one a row. A row that is not in use is zero."""
 
+    def is_independent(self, z: Array, length: Array) -> Array:
+        doubt = 1 if self.task.doubt is None else self.task.doubt
+        return length > doubt * _DEPENDENT * self.eps * norm(z)
+
     def conjugate(self, z: Array, directions: Array) -> tuple[Array, Array]:
         """Remove from z what the directions can imitate, again while that shortens its image much."""
 
         def again(carry: tuple[Array, Array, Array, Array]) -> Array:
             z, image, before, count = carry
             length = self.length(z, image)
-            return (length < before / 2) & (length > _DEPENDENT * self.eps * norm(z)) & (count < _MOST_PASSES)
+            return (length < before / 2) & self.is_independent(z, length) & (count < _MOST_PASSES)
 
         def remove(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             z, image, _, count = carry
@@ -64,7 +68,7 @@ class _Directions(Search):
 
         z, length = self.conjugate(self.rebalance(entering.astype(y.dtype), state.free), directions)
         unused = jnp.all(directions == 0, axis=1)
-        added = wanted & (length > _DEPENDENT * self.eps * norm(z)) & jnp.any(unused)
+        added = wanted & self.is_independent(z, length) & jnp.any(unused)
         directions = jnp.where((_first(unused) & added)[:, None], divide(z, length).ravel(), directions)
         free = state.free | (entering & added)
 

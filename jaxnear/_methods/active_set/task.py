@@ -36,6 +36,7 @@ class Task(Node):
     max_steps: Array
     axis: int | None = static()
     coupled: int | None = static(default=None)  # the axis along which a part lies, if there are several
+    doubt: Array | None = None  # the factor by which a direction must be clearer of rounding than usual
 
 
 class Vertex(NamedTuple):

@@ -46,7 +46,9 @@ class Record(NamedTuple):
     def after(self, steps: Array | int, point: Point, optimality: Array) -> "Record":
         gains = optimality < _CLEAR_GAIN * self.milestone
         best = select(optimality < self.optimality, (point, optimality), (self.point, self.optimality))
-        return Record(*best, *select(gains, (optimality, 0), (self.milestone, self.idle + steps)))
+        return Record(
+            *best, jnp.where(gains, optimality, self.milestone), jnp.where(gains, 0, self.idle + steps)
+        )
 
 
 class Conditions:

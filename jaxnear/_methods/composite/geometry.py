@@ -46,7 +46,7 @@ class Geometry(Node):
         self = cls(Scales.of(problem), objective, spreads)
         data = sum(M.size for M in (like, problem.B, problem.C) if M is not None)
         has_room = max(like.shape) ** 2 <= max(_SHORT_SIDE**2, _SMALL_MULTIPLE * data)
-        if self._has_images and has_room and not is_small(self.scales):
+        if self.has_images and has_room and not is_small(self.scales):
             return self._replace(pencils=self._pencils(terms, like))
         return self
 
@@ -63,14 +63,14 @@ class Geometry(Node):
         return Pencil.of(adjoint(F) @ F, P), Pencil.of(G @ adjoint(G), Q)
 
     @property
-    def _has_images(self) -> bool:
+    def has_images(self) -> bool:
         return any(spread.ndim for spread in self.spreads)
 
     @property
     def is_exact(self) -> bool:
         """Whether the `preconditioner` is the inverse itself, for terms whose stiffness is their ρ."""
         problem = self.scales.problem
-        return not self._has_images and (problem.weights is None or not problem.sides)
+        return not self.has_images and (problem.weights is None or not problem.sides)
 
     @property
     def coordinates(self) -> Scaling:
@@ -91,7 +91,7 @@ class Geometry(Node):
         """Return Σ ‖λᵢ‖² / ρᵢ for each part."""
         return total(self.scales.sum(square(x) / r) for x, r in zip(multipliers, rho, strict=True))
 
-    def _rest(self, terms: list[Term], rho: Arrays) -> Array:
+    def rest(self, terms: list[Term], rho: Arrays) -> Array:
         """Return the typical curvature of all terms but the loss."""
         problem, rest = self.scales.problem, jnp.zeros_like(rho[-1])
         for term, r, spread in zip(terms[:-1], rho, self.spreads, strict=False):
@@ -111,13 +111,13 @@ class Geometry(Node):
         weight = (
             self.objective.typical_weight if self.scales.problem.sides else jnp.mean(self.fit_curvature())
         )
-        fit, rest = weight * terms[-1].stiffness(rho[-1]), jnp.mean(self._rest(terms, rho))
+        fit, rest = weight * terms[-1].stiffness(rho[-1]), jnp.mean(self.rest(terms, rho))
         gains = divide(1, fit * jnp.outer(F, G) + rest * jnp.outer(P, Q))
         return lambda E: S @ (gains * (adjoint(S) @ E @ T)) @ adjoint(T)
 
     def whitener(self, terms: list[Term], rho: Arrays, power: float) -> Map:
         """Return about (Σ ρᵢ KᵢᴴKᵢ)^(−power), and zero on directions that no term sees."""
-        factors, rest = self.objective.factors, self._rest(terms, rho)
+        factors, rest = self.objective.factors, self.rest(terms, rho)
         inside, outside = (
             divide(1, curvature**power)
             for curvature in (terms[-1].stiffness(rho[-1]) * self.fit_curvature() + rest, rest)

@@ -56,16 +56,19 @@ class Lagrangian(Conditions):
         return [r + term.curvature / epsilon(r) if term.is_quadratic else r for term, r in pairs]
 
     def _newton_step(
-        self, gradient: Array, slopes: list[Map], rho: Arrays, damping: Array, size: int
+        self, gradient: Array, slopes: list[Map], rho: Arrays, damping: Array, floor: Array, is_factored: bool
     ) -> Array:
+        """The `floor` of the damping also covers directions that the images of all terms miss."""
+        shift = floor * self.geometry.rest(self.terms, rho) if self.geometry.has_images else 0
+
         def hessian(E: Array) -> Array:
             images = [term.apply(E) for term in self.terms]
-            return total(
+            return shift * E + total(
                 term.adjoint(r * slope(v) + damping * term.stiffness(r) * v)
                 for term, slope, r, v in zip(self.terms, slopes, rho, images, strict=True)
             )
 
-        if is_small(self.scales, size):
+        if is_factored:
             return factored_step(self.scales, hessian, gradient, self.geometry.whitener(self.terms, rho, 0.5))
         return truncated_step(self.scales, hessian, gradient, self.geometry.preconditioner(self.terms, rho))
 
@@ -94,12 +97,10 @@ class Lagrangian(Conditions):
         ]
         reach = size + jnp.sqrt(gauge.energy * total([jnp.ones_like(size), *firmness]))
         noise = unit * jnp.sqrt(geometry.energy(values, [jnp.where(s > 0, s, 1) for s in stiffness]))
-        damping = state.caution + divide(
-            scales.norm(whiten(gradient)) / _STRIDE + _NOISE_DAMPING * noise, reach
-        )
-        step = self._newton_step(
-            gradient, slopes, rho, damping, max(v.size for v in (point.Y, *point.images))
-        )
+        floor = divide(_NOISE_DAMPING * noise, reach)
+        damping = floor + state.caution + divide(scales.norm(whiten(gradient)) / _STRIDE, reach)
+        is_factored = is_small(scales, max(v.size for v in (point.Y, *point.images)))
+        step = self._newton_step(gradient, slopes, rho, damping, floor, is_factored)
         moves = [term.apply(step) for term in terms]
         changes = [slope(r * move) for slope, r, move in zip(slopes, rho, moves, strict=True)]
 
@@ -125,8 +126,11 @@ class Lagrangian(Conditions):
         new = Point(point.Y + length * step, plus(point.images, moves, length), plus(values, changes, length))
         shortened = divide(-first, length_of(moves) ** 2) / jnp.maximum(length, 1 / _GROWTH)
         state = state._replace(caution=jnp.where(length < 0.5, shortened, state.caution / _GROWTH**2))
-        record = state.record.after(1, new, jnp.hypot(*self.residuals(new, gauge)))
-        state = self._updated(state, new, minimised, gauge, limits.tol)._replace(record=record)
+        primal, dual = self.residuals(new, gauge)
+        record = state.record.after(1, new, jnp.hypot(primal, dual))
+        # A larger ρ costs conjugate gradients more, and does nothing for the dual residual that they leave.
+        enough = jnp.maximum(_FAST * limits.tol, 0 if is_factored else dual)
+        state = self._updated(state, new, minimised, gauge, enough)._replace(record=record)
 
         is_near = record.optimality <= _NEAR_ROUNDING * epsilon(step)
         stalled = record.idle > jnp.where(is_near, _LAST_TRIES, _PATIENCE + steps // 2)
@@ -134,7 +138,7 @@ class Lagrangian(Conditions):
         worst, infeasible = jnp.max(record.optimality), self.proves_infeasible(point, values, rho)
         return state, Progress(steps + 1, worst, infeasible, jnp.all(stalled) & (worst > limits.tol))
 
-    def _updated(self, state: State, new: Point, minimised: Array, gauge: Gauge, tol: Array) -> State:
+    def _updated(self, state: State, new: Point, minimised: Array, gauge: Gauge, enough: Array) -> State:
         """Take the step. Where the Lagrangian is minimised, also move the multipliers and review each ρ."""
         due = minimised | (state.inner_steps >= _MOST_INNER_STEPS)
         changes, rho, residuals = minus(new.multipliers, state.point.multipliers), [], []
@@ -142,7 +146,7 @@ class Lagrangian(Conditions):
             energy = self.geometry.energy([changes[i]], [r * self.geometry.spreads[i]])
             residual = jnp.sqrt(divide(energy * natural / r, gauge.energy))
             lags = (residual > _FAST * state.residuals[i]) | jnp.isinf(state.residuals[i])
-            lags &= minimised & (residual > jnp.maximum(_FAST * tol, _GROWTH * _NOISE * epsilon(r)))
+            lags &= minimised & (residual > jnp.maximum(enough, _GROWTH * _NOISE * epsilon(r)))
             grown = jnp.minimum(jnp.where(lags, _GROWTH * r, r), stiffest(natural))
             is_noise = (residual <= _NOISE * epsilon(r)) & (r > _GROWTH * natural)
             grown = jnp.where(is_noise, r / _GROWTH, grown)

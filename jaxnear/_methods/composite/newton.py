@@ -27,7 +27,7 @@ class _Search(NamedTuple):
     direction: Array
     energy: Array
     active: Array
-    count: Array
+    steps: Array
 
 
 def is_small(scales: Scales, largest_image: int = 0) -> bool:
@@ -62,11 +62,11 @@ def conjugate_gradients(
         direction = descent + jnp.where(active, divide(energy, state.energy), 0) * state.direction
         active &= energy > tol**2 * first
         return _Search(
-            state.step + length * state.direction, residual, direction, energy, active, state.count + 1
+            state.step + length * state.direction, residual, direction, energy, active, state.steps + 1
         )
 
     state = _Search(jnp.zeros_like(gradient), -gradient, descent, first, first > 0, jnp.zeros((), jnp.int32))
-    return while_loop(lambda state: jnp.any(state.active) & (state.count < most), advance, state).step
+    return while_loop(lambda state: jnp.any(state.active) & (state.steps < most), advance, state).step
 
 
 def _factored_inverse(scales: Scales, hessian: Map, whiten: Map, like: Array) -> Map:

@@ -36,7 +36,8 @@ class Term(NamedTuple):
 def terms_of(problem: Problem, coordinates: Scaling) -> list[Term]:
     like, terms = covary(problem.zeros(), problem), []
     for block in problem.blocks:
-        apply = adjoint = _same
+        apply: Map = _same
+        adjoint: Map = _same
         if block._has_image:
             apply = _after(block._image, coordinates)
             adjoint = adjoint_of(apply, like)
