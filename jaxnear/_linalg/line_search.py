@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._jax.loop import while_loop
-from jaxnear._jax.numerics import select
 
 _WOLFE = 0.25  # a line search ends when the slope has fallen to this share
 _BACKTRACK, _MOST_TRIALS = 8, 30  # a kink may be decades nearer than the full step
