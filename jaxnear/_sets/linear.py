@@ -22,6 +22,8 @@ from jaxnear._sets.callables import as_partial, closed, name_of
 from jaxnear._sets.entries import Entries
 from jaxnear._sets.prox import Prox
 
+_SHARE_OF_X = 5e-3  # times the limit on a violation, this is a dozen roundings of X in float32
+
 
 class Linear(Constraint):
     """Matrices with lower ≤ fn(X) ≤ upper entrywise, for a linear JAX function that returns an array.
@@ -134,8 +136,12 @@ class Rows(Constraint):
         return largest(jnp.where(jnp.isfinite(miss), miss, 0))
 
     def _violation(self, X: Array) -> Array:
-        """An X that should be zero is left with the rounding of the data, which are of order 1."""
-        return divide(largest(self._miss(X)), largest(X) + epsilon(X) ** 0.5)
+        """Measure against fn(X), since X may be mostly an offset that fn does not see.
+
+        An X that should be zero is left with the rounding of the data, which are of order 1.
+        """
+        size = jnp.mean(jnp.abs(self._image(X))) + _SHARE_OF_X * largest(X) + epsilon(X) ** 0.5
+        return divide(largest(self._miss(X)), size)
 
     def _is_empty(self, like: Array) -> Array:
         is_constant = row_norms(self._image, like) == 0

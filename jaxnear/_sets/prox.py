@@ -47,7 +47,7 @@ class Conjugate(Prox):
 
     def __init__(self, prox: Prox) -> None:
         super().__init__(lambda rho: self._leftover(prox.at(1 / rho), rho), prox.is_piecewise_linear)
-        self.prox = prox
+        self.prox, self.is_costly = prox, prox.is_costly
 
     @staticmethod
     def _leftover(shrink: Map, rho: Rho) -> Map:

@@ -65,6 +65,10 @@ def verify_balanced(
     others = scales.penalty(X) + (0 if problem.ridge is None else scales.sum(problem.ridge * square(X)) / 2)
     scale = sizes.value(fit) + others
     objective = jnp.minimum(scales.sum(loss._terms(misfit)) + others, scale)
+    even_data = sizes.value(
+        sizes.data
+    )  # a fit that lies in a few entries has a smaller loss than an even one
+    data = jnp.minimum(scale, jnp.maximum(scales.sum(loss._terms(image)), even_data) + others)
 
     # The loss's own prox gives a true subgradient, at a point that is `apart` from the misfit.
     is_smooth = loss._curvature < math.inf
@@ -88,7 +92,7 @@ def verify_balanced(
         gap = (
             slack + reach * error.fit + jnp.where(error.excess > 1, error.excess * far * dual.allowance(), 0)
         )
-        excess = ratio(gap, tolerances.residual * objective + tolerances.data * scale)
+        excess = ratio(gap, tolerances.residual * objective + tolerances.data * data)
         if not is_smooth:
             return excess
         rounding = (
@@ -103,6 +107,7 @@ def verify_balanced(
     limit, aim = limits_and_aims(X, tol)
     found = dual.correct(multiplier, aim.X, partial(judge, aim), jnp.ones(scales.parts, bool), False)
     violation = problem.violation(X)
+    underflows = epsilon(X) * fit**2 < jnp.finfo(fit.dtype).tiny  # beside outliers that are of order 1
 
     def error_ratio(tolerances: Tolerances) -> Array:
         gap = jnp.minimum(*(judge(tolerances, error) for error in found.errors))
@@ -110,7 +115,8 @@ def verify_balanced(
             ratio(scales.norm(apart), tolerances.residual * fit),
             ratio(offset, tolerances.X * size + BACKWARD_ERROR * epsilon(X) * fit / largest(scales.gains)),
         )
-        return jnp.maximum(jnp.maximum(gap, near), ratio(violation, tolerances.membership))
+        worst = jnp.maximum(jnp.maximum(gap, near), ratio(violation, tolerances.membership))
+        return jnp.where(underflows, jnp.inf, worst)
 
     unbalanced = divide(norm(dual.size(dual.value)), norm(dual.rounding) / epsilon(X) + norm(rho * fit))
     optimality = largest([unbalanced, divide(norm(apart), norm(fit)), violation])

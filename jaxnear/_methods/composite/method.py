@@ -29,10 +29,12 @@ _STAND_IN = 1e-3  # of the problem's scale, for a Y or multipliers that vanish
 _WARM_RHO = 16  # times the natural one: a warm start is near its face already
 # Each digit may triple the steps of a first-order iteration, so it asks the verifier early and at each one.
 _FIRST_TOLERANCE, _LEAST_SHARE = ByPrecision(1e-4, 3e-6), 0.1
+_STOPS_AT_LIMITS = ByPrecision(False, True)  # and not at the aims, which in float64 are two digits further
 
 
 class _State(NamedTuple):
-    iteration: Any
+    iterations: list[Any]  # one for each solver
+    stage: Array  # the solver whose turn it is
     progress: Progress  # of all runs
     tol: Array  # for the next one
     arrived: Array
@@ -49,16 +51,28 @@ class Composite(Method):
         self.terms, self.sizes = terms_of(problem, self.coordinates), FitSizes.of(self.scales)
         sets = [block for block in problem.blocks if block._is_set]
         may_be_empty = len(sets) > 1 or any(block._has_image for block in sets)
-        has_kinks = problem.loss is not None and problem.loss._curvature == math.inf
-        self.is_first_order = has_kinks and not is_small(self.scales)
-        self.solver = (Halpern if self.is_first_order else Lagrangian)(
-            geometry, self.terms, self._gauge, is_infeasible=self._is_infeasible if may_be_empty else None
-        )
+        is_infeasible = self._is_infeasible if may_be_empty else None
+        self.solvers = [
+            kind(geometry, self.terms, self._gauge, is_infeasible=is_infeasible) for kind in self._kinds()
+        ]
         like = problem.zeros()
         least = largest([jnp.zeros((), like.real.dtype), *(block._size(like) for block in problem.blocks)])
         least *= self.scales.norm(self.coordinates.to_y(jnp.ones_like(like)))
         self.gain = jnp.sqrt(geometric_mean(jnp.atleast_1d(geometry.fit_curvature())))  # the typical one
         self.length = positive(jnp.maximum(self.sizes.data / self.gain, least))  # reaches the data and sets
+
+    def _kinds(self) -> list[type[Lagrangian | Halpern]]:
+        """Newton's steps can crawl where the kinks of a loss meet a map of singular values or eigenvalues."""
+        if self.problem.loss is None or self.problem.loss._curvature < math.inf:
+            return [Lagrangian]
+        if not is_small(self.scales):
+            return [Halpern]
+        return [Lagrangian, Halpern] if any(term.prox.is_costly for term in self.terms) else [Lagrangian]
+
+    def _first_tol(self, solver: Lagrangian | Halpern) -> Array:
+        tol = self.limits.tol
+        is_early = isinstance(solver, Halpern) and not self.request.has_tol
+        return jnp.maximum(tol, _FIRST_TOLERANCE.of(tol.dtype)) if is_early else tol
 
     def _gauge(self, point: Point, is_start: bool = False) -> Gauge:
         """A start has no multipliers, and perhaps no Y, so the problem's own scale stands in fully."""
@@ -100,10 +114,10 @@ class Composite(Method):
         return blocks[index]._has_image if index < len(blocks) else index == len(self.terms) - 1
 
     def first_state(self) -> _State:
-        cold = self.solver.point(self.problem.zeros())
+        cold = self.solvers[0].point(self.problem.zeros())
 
         def read(X: Array, memory: Memory | None) -> tuple[tuple[Point, Arrays], bool]:
-            point = self.solver.point(self.coordinates.to_y(X))
+            point = self.solvers[0].point(self.coordinates.to_y(X))
             if memory is None:
                 return (point, self._gauge(point, is_start=True).rho), True
             stored = enumerate((*memory.lengths, *memory.ratios))
@@ -117,21 +131,27 @@ class Composite(Method):
         start = self.request.starting_point(
             (cold, self._gauge(cold, is_start=True).rho), self._memory(cold.multipliers), read
         )
-        tol = self.limits.tol
-        if self.is_first_order and not self.request.has_tol:
-            tol = jnp.maximum(tol, _FIRST_TOLERANCE.of(tol.dtype))
-        return _State(self.solver.start(*start), Progress.first(tol), tol, jnp.asarray(False))
+        tol, stage = self._first_tol(self.solvers[0]), jnp.zeros((), jnp.int32)
+        iterations = [solver.start(*start) for solver in self.solvers]
+        return _State(iterations, stage, Progress.first(tol), tol, jnp.asarray(False))
+
+    def _run(self, state: _State, running: Array) -> tuple[_State, Point]:
+        """Give the solver whose turn it is the steps that are left. Also return its best point."""
+        taken, iterations, progress = state.progress.steps, [], state.progress
+        best = state.iterations[0].record.point
+        for stage, (solver, iteration) in enumerate(zip(self.solvers, state.iterations, strict=True)):
+            is_due = state.stage == stage
+            left = jnp.where(running & is_due, self.limits.max_steps - taken, 0)
+            limits = self.limits._replace(tol=state.tol, max_steps=left, taken=taken)
+            iteration, own = solver.run(iteration, limits)
+            progress = select(running & is_due, own._replace(steps=taken + own.steps), progress)
+            best = select(is_due, iteration.record.point, best)
+            iterations.append(iteration)
+        arrived = state.arrived | (running & progress.has_arrived(state.tol))
+        return state._replace(iterations=iterations, progress=progress, arrived=arrived), best
 
     def propose(self, state: _State, running: Array) -> Proposal:
-        taken = state.progress.steps
-        left = jnp.where(running, self.limits.max_steps - taken, 0)
-        iteration, progress = self.solver.run(
-            state.iteration, self.limits._replace(tol=state.tol, max_steps=left, taken=taken)
-        )
-        arrived = state.arrived | progress.has_arrived(state.tol)
-        progress = select(running, progress._replace(steps=taken + progress.steps), state.progress)
-
-        problem, best = self.problem, iteration.record.point
+        problem, (state, best) = self.problem, self._run(state, running)
         claims = tuple(
             (block, x if block._has_image else self.coordinates.gradient_to_x(x))
             for block, x in zip(problem.blocks, best.multipliers, strict=False)
@@ -150,9 +170,9 @@ class Composite(Method):
                 claims,
                 misfit=best.multipliers[-1],
                 resolved=resolved,
-                is_last=progress.stalled,
+                is_last=state.progress.stalled,
             )
-        return Proposal(certificate, _State(iteration, progress, state.tol, arrived), best, arrived)
+        return Proposal(certificate, state, best, state.arrived)
 
     def _matrix(self, point: Point) -> Array:
         """Take X from the prox of the block that is to hold exactly."""
@@ -167,13 +187,21 @@ class Composite(Method):
 
     def review(self, proposal: Proposal, verdict: Verdict) -> tuple[_State, Array]:
         state, progress = proposal.state, proposal.state.progress
-        error = verdict.error_ratio if self.is_first_order else verdict.aim_ratio
-        worst = jnp.maximum(jnp.max(error), verdict.kink)
-        is_spent = progress.stalled | (progress.optimality == 0) | (progress.steps >= self.limits.max_steps)
+        is_last = state.stage == len(self.solvers) - 1
+        is_first_order = is_last & isinstance(self.solvers[-1], Halpern)
+        is_content = is_first_order & _STOPS_AT_LIMITS.of(state.tol.dtype)
+        worst = jnp.maximum(
+            jnp.max(jnp.where(is_content, verdict.error_ratio, verdict.aim_ratio)), verdict.kink
+        )
         tol = tightened(jnp.minimum(progress.optimality, state.tol), worst)
-        if self.is_first_order:
-            tol = jnp.maximum(tol, progress.optimality * _LEAST_SHARE)
-        return state._replace(tol=tol), (worst > 1) & ~is_spent & ~progress.infeasible
+        tol = jnp.maximum(tol, is_first_order * _LEAST_SHARE * jnp.minimum(progress.optimality, state.tol))
+
+        is_spent = progress.stalled | (progress.optimality == 0)
+        gives_way = is_spent & ~is_last & ~verdict.is_right
+        tol = jnp.where(gives_way, self._first_tol(self.solvers[-1]), tol)
+        again = (gives_way | ((worst > 1) & ~is_spent)) & ~progress.infeasible
+        state = state._replace(stage=state.stage + gives_way.astype(jnp.int32), tol=tol)
+        return state, again & (progress.steps < self.limits.max_steps)
 
     def conclude(self, state: _State, details: Point, verdict: Verdict) -> Outcome:
         rho = self._gauge(details).rho
