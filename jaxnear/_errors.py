@@ -78,11 +78,14 @@ def _invalid(arguments: Arguments) -> str:
                 f"the {role} {function} has a number out of range. A factor must be finite and at least 0, "
                 "and positive for a loss. `delta` must be positive, and `p` at least 1."
             )
-    has_linear = any(isinstance(operand, Linear) for operand in arguments.constraint._operands())
-    return has_linear * _UNSOUND_LINEAR + (
+    return _has_linear(arguments) * _UNSOUND_LINEAR + (
         "a weight, ridge, radius or tol is negative, an eigenvector is zero, init or a parameter of the "
         "constraint is not finite, or X overflows. Correct that argument."
     )
+
+
+def _has_linear(arguments: Arguments) -> bool:
+    return any(isinstance(operand, Linear) for operand in arguments.constraint._operands())
 
 
 def _unfinished(solution: Solution, arguments: Arguments) -> str:
@@ -121,6 +124,9 @@ def _imprecise(solution: Solution, arguments: Arguments) -> str:
             remedy += " or narrowing the range of the weights"
         if all(operand._convex for operand in arguments.constraint._operands()):
             remedy += ", or add a `ridge`" if arguments.ridge is None else ", or raise the `ridge`"
+    elif arguments.loss is not None or _has_linear(arguments):
+        cause = f"the iteration stalled in {dtype}, as when A has a large offset or extreme entries"
+        remedy = "Centre and scale A, and give a weight of 0 to entries that only mark a gap"
     else:
         cause = (
             f"{dtype} cannot resolve the set: A is far from it, its scales differ widely, or it is very thin"

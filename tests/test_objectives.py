@@ -4,8 +4,10 @@ import pickle
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
+from sklearn.datasets import load_wine
 
 import jaxnear as jn
 from tests.catalogue import Draw, problem
@@ -140,3 +142,27 @@ def test_a_bad_traced_number_is_flagged():
 
     found = jax.vmap(status)(np.array([1, -1, np.nan, 1]), np.array([2, 2, 2, 0.5]))
     assert found.tolist() == [jn.Status.CONVERGED] + 3 * [jn.Status.INVALID_INPUT]
+
+
+def test_the_derivative_in_p_is_flagged_at_the_end_of_its_range():
+    def value(A, p):
+        return probe(jn.nearest(A, jn.Unconstrained(), penalty=jn.Schatten(p)))
+
+    A = Draw(0)(3, 3)
+    assert_gradient(lambda point: value(*point), (A, 1.3))
+    in_A, in_p = jax.grad(value, (0, 1))(A, 1.0)
+    assert np.isfinite(in_A).all() and np.isnan(in_p)
+
+
+def test_a_fit_that_underflows_beside_its_outliers_is_flagged(float32):
+    B = Draw(0)(30, 3)
+    y = B.sum(1) + 1e20 * (np.arange(30) < 2)
+    solution = jn.solve(y, jn.Unconstrained(), B=B, loss=jn.Huber(0.01))
+    assert not solution.converged or np.allclose(solution.X, 1, atol=0.01)
+
+
+def test_a_robust_repair_goes_on_where_newtons_steps_stall(float32):
+    wine = load_wine().data
+    A = pd.DataFrame(np.where(np.random.default_rng(0).random(wine.shape) < 0.7, np.nan, wine)).corr().values
+    X = jn.nearest(A, jn.PSD(), loss=jn.L1())
+    assert objective(X, A, loss=jn.L1()) == pytest.approx(optimum(jn.PSD(), A, loss=jn.L1()), rel=1e-3)

@@ -32,5 +32,9 @@ def closed(
     def call(X: Array, *leaves: Array) -> Array:
         return read(jax.tree.unflatten(structure, leaves)(X), X)
 
-    converted, constants = jax.closure_convert(call, like, *leaves)
+    try:
+        converted, constants = jax.closure_convert(call, like, *leaves)
+    except jax.errors.TracerArrayConversionError as error:
+        error.add_note(f"Write `{name_of(fn)}` with `jax.numpy`, since NumPy's functions cannot be compiled.")
+        raise
     return converted, (*leaves, *constants)

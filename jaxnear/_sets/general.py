@@ -36,6 +36,8 @@ class NormBall(Constraint):
     _precedence = 2
 
     def __post_init__(self) -> None:
+        if isinstance(self.center, Norm):
+            raise TypeError(f"NormBall's second argument is its center. Write `norm={self.center}`.")
         super().__post_init__()
         require_finite("radius", self.radius, least=0)
         require_function(self.norm, "norm", Norm)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._jax.arrays import as_parameter
-from jaxnear._jax.implicit import with_value
+from jaxnear._jax.implicit import flagged, with_value
 from jaxnear._jax.node import Node
 from jaxnear._jax.numerics import divide, largest, real_dtype
 from jaxnear._linalg import lapack
@@ -193,6 +193,8 @@ class Schatten(_OfSingularValues):
         return p_norm(s, self.p)
 
     def _balls(self, radius: Array) -> tuple[Ball, Ball]:
+        """At either end of its range p takes no part in the projection, so its derivative is flagged."""
+        radius = radius + flagged(jnp.zeros_like(self.p), (self.p > 1) & (self.p < jnp.inf), self.p)
         return PowerBall(radius, self.p), PowerBall(radius, conjugate_exponent(self.p))
 
 

@@ -17,6 +17,15 @@ def test_a_long_rising_vector_is_the_isotonic_regression():
     np.testing.assert_allclose(jn.nearest(y, jn.Linear(jnp.diff, lower=0)), isotonic_regression(y), atol=1e-6)
 
 
+def test_an_offset_does_not_hide_a_fall(float32):
+    y = np.cumsum(np.random.default_rng(0).laplace(size=569))
+    y /= y.std()
+    for offset in (0, 10, 100, 1e3, 1e4):
+        solution = jn.solve(y + offset, jn.Linear(jnp.diff, lower=0))
+        assert solution.converged or offset > 100
+        assert not solution.converged or np.abs(solution.X - offset - isotonic_regression(y)).max() <= 0.05
+
+
 def test_many_unknowns_with_ill_conditioned_sides():
     draw, constraint = Draw(0), jn.Linear(rises, lower=0)
     A, sides = 5 * draw(22, 22), {"B": draw(22, 22), "C": np.geomspace(1, 100, 22)[:, None] * draw(22, 22)}

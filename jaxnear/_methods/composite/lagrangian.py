@@ -23,12 +23,15 @@ from jaxnear._sets.prox import Map
 
 _GROWTH = 4  # of ρ. More saves no steps, since each minimisation then takes longer
 _FAST = 0.03  # a residual that falls by this factor at an update needs no larger ρ
+_DUAL_SHARE = 0.3  # nor does one below this share of the dual residual that conjugate gradients leave
 _NOISE = 3  # in ε. So small a residual is rounding, which ρ magnifies in the multipliers. Then ρ falls
+_IMAGE_NOISE = 0.5  # the same for a set's image, which may be far smaller than Y, and has less rounding
 _INEXACTNESS = 0.2  # of a minimisation, relative to the change in the multipliers
 _STRIDE = 4  # where nothing curves, the damping keeps a step within this many times the size of Y
 _NOISE_DAMPING = 30  # and that of rounding alone within this number's inverse
 _MOST_INNER_STEPS = 30  # of one minimisation. The multipliers then move all the same
 _PATIENCE, _LAST_TRIES = 60, 5  # steps without a gain: in general, and near the level of rounding
+_LAST_IMAGE_TRIES = 30  # there, such an image may still have digits to gain
 _NEAR_ROUNDING = 100  # in ε
 
 
@@ -128,12 +131,12 @@ class Lagrangian(Conditions):
         state = state._replace(caution=jnp.where(length < 0.5, shortened, state.caution / _GROWTH**2))
         primal, dual = self.residuals(new, gauge)
         record = state.record.after(1, new, jnp.hypot(primal, dual))
-        # A larger ρ costs conjugate gradients more, and does nothing for the dual residual that they leave.
-        enough = jnp.maximum(_FAST * limits.tol, 0 if is_factored else dual)
+        enough = jnp.maximum(_FAST * limits.tol, 0 if is_factored else _DUAL_SHARE * dual)
         state = self._updated(state, new, minimised, gauge, enough)._replace(record=record)
 
         is_near = record.optimality <= _NEAR_ROUNDING * epsilon(step)
-        stalled = record.idle > jnp.where(is_near, _LAST_TRIES, _PATIENCE + steps // 2)
+        tries = _LAST_IMAGE_TRIES if geometry.has_images else _LAST_TRIES
+        stalled = record.idle > jnp.where(is_near, tries, _PATIENCE + steps // 2)
         stalled |= record.optimality <= limits.tol
         worst, infeasible = jnp.max(record.optimality), self.proves_infeasible(point, values, rho)
         return state, Progress(steps + 1, worst, infeasible, jnp.all(stalled) & (worst > limits.tol))
@@ -145,10 +148,11 @@ class Lagrangian(Conditions):
         for i, (r, natural) in enumerate(zip(state.rho, gauge.rho, strict=True)):
             energy = self.geometry.energy([changes[i]], [r * self.geometry.spreads[i]])
             residual = jnp.sqrt(divide(energy * natural / r, gauge.energy))
+            noise = (_IMAGE_NOISE if self.geometry.spreads[i].ndim else _NOISE) * epsilon(r)
             lags = (residual > _FAST * state.residuals[i]) | jnp.isinf(state.residuals[i])
-            lags &= minimised & (residual > jnp.maximum(enough, _GROWTH * _NOISE * epsilon(r)))
+            lags &= minimised & (residual > jnp.maximum(enough, _GROWTH * noise))
             grown = jnp.minimum(jnp.where(lags, _GROWTH * r, r), stiffest(natural))
-            is_noise = (residual <= _NOISE * epsilon(r)) & (r > _GROWTH * natural)
+            is_noise = (residual <= noise) & (r > _GROWTH * natural)
             grown = jnp.where(is_noise, r / _GROWTH, grown)
             rho.append(natural if self.terms[i].is_quadratic else jnp.where(due, grown, r))
             residuals.append(jnp.where(due, residual, state.residuals[i]))
