@@ -10,6 +10,7 @@ import scipy.optimize
 from sklearn.datasets import load_wine
 
 import jaxnear as jn
+from benchmarks.families import instance
 from tests.catalogue import Draw, problem
 from tests.checks import assert_optimal
 from tests.differences import assert_gradient, probe
@@ -86,6 +87,12 @@ def test_a_stored_solution_is_a_quick_start(case):
     warm = jn.solve(A, constraint, init=start, **arguments)
     assert warm.converged and warm.steps <= cold.steps / 3
     np.testing.assert_allclose(warm.X, cold.X, atol=1e-7)
+
+
+def test_a_linear_program_of_many_unknowns_keeps_rho_in_check():
+    for seed in range(4):
+        A, B, C, _ = instance("", "tall", 12, seed)
+        assert assert_optimal(A, jn.Unconstrained(), B=B, C=C, loss=jn.L1()).steps < 120
 
 
 def test_the_size_of_an_outlier_does_not_matter(float32):

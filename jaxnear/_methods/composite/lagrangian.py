@@ -23,7 +23,7 @@ from jaxnear._sets.prox import Map
 
 _GROWTH = 4  # of ρ. More saves no steps, since each minimisation then takes longer
 _FAST = 0.03  # a residual that falls by this factor at an update needs no larger ρ
-_DUAL_SHARE = 0.3  # nor does one below this share of the dual residual that conjugate gradients leave
+_DUAL_SHARE = 0.5  # nor does one below this share of the dual residual, which a larger ρ only raises
 _NOISE = 3  # in ε. So small a residual is rounding, which ρ magnifies in the multipliers. Then ρ falls
 _IMAGE_NOISE = 0.5  # the same for a set's image, which may be far smaller than Y, and has less rounding
 _INEXACTNESS = 0.2  # of a minimisation, relative to the change in the multipliers
@@ -131,7 +131,7 @@ class Lagrangian(Conditions):
         state = state._replace(caution=jnp.where(length < 0.5, shortened, state.caution / _GROWTH**2))
         primal, dual = self.residuals(new, gauge)
         record = state.record.after(1, new, jnp.hypot(primal, dual))
-        enough = jnp.maximum(_FAST * limits.tol, 0 if is_factored else _DUAL_SHARE * dual)
+        enough = jnp.maximum(_FAST * limits.tol, _DUAL_SHARE * dual)
         state = self._updated(state, new, minimised, gauge, enough)._replace(record=record)
 
         is_near = record.optimality <= _NEAR_ROUNDING * epsilon(step)

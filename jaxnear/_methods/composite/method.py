@@ -29,6 +29,9 @@ _STAND_IN = 1e-3  # of the problem's scale, for a Y or multipliers that vanish
 _WARM_RHO = 16  # times the natural one: a warm start is near its face already
 # Each digit may triple the steps of a first-order iteration, so it asks the verifier early and at each one.
 _FIRST_TOLERANCE, _LEAST_SHARE = ByPrecision(1e-4, 3e-6), 0.1
+# A loss with kinks may be nearly flat along the wrong face. So a derivative aims at float32's rounding, and is
+# flagged unless the answer comes near it.
+_FACE_TOLERANCE, _FACE_LIMIT = 2e-7, 1e-5
 _STOPS_AT_LIMITS = ByPrecision(False, True)  # and not at the aims, which in float64 are two digits further
 
 
@@ -52,6 +55,7 @@ class Composite(Method):
         sets = [block for block in problem.blocks if block._is_set]
         may_be_empty = len(sets) > 1 or any(block._has_image for block in sets)
         is_infeasible = self._is_infeasible if may_be_empty else None
+        self.has_kinks = problem.loss is not None and problem.loss._curvature == math.inf
         self.solvers = [
             kind(geometry, self.terms, self._gauge, is_infeasible=is_infeasible) for kind in self._kinds()
         ]
@@ -63,7 +67,7 @@ class Composite(Method):
 
     def _kinds(self) -> list[type[Lagrangian | Halpern]]:
         """Newton's steps can crawl where the kinks of a loss meet a map of singular values or eigenvalues."""
-        if self.problem.loss is None or self.problem.loss._curvature < math.inf:
+        if not self.has_kinks:
             return [Lagrangian]
         if not is_small(self.scales):
             return [Halpern]
@@ -72,7 +76,9 @@ class Composite(Method):
     def _first_tol(self, solver: Lagrangian | Halpern) -> Array:
         tol = self.limits.tol
         is_early = isinstance(solver, Halpern) and not self.request.has_tol
-        return jnp.maximum(tol, _FIRST_TOLERANCE.of(tol.dtype)) if is_early else tol
+        tol = jnp.maximum(tol, _FIRST_TOLERANCE.of(tol.dtype)) if is_early else tol
+        needs_face = self.request.differentiated & self.has_kinks
+        return jnp.where(needs_face, jnp.minimum(tol, _FACE_TOLERANCE), tol)
 
     def _gauge(self, point: Point, is_start: bool = False) -> Gauge:
         """A start has no multipliers, and perhaps no Y, so the problem's own scale stands in fully."""
@@ -208,6 +214,7 @@ class Composite(Method):
         arguments = details.arguments(self.geometry.spread(rho))
         is_settled = state.progress.stalled | (state.progress.optimality == 0)
         trusted = verdict.is_right & ((verdict.kink <= 1) | (is_settled & verdict.is_balanced))
+        trusted &= (verdict.optimality <= _FACE_LIMIT) | (not self.has_kinks)
         leverage = norm(verdict.X) / positive(norm(details.multipliers[-1]))
         system = CompositeKKT(self.geometry, arguments, rho, leverage, trusted)
         progress = state.progress._replace(stalled=state.arrived)
