@@ -29,8 +29,8 @@ _STAND_IN = 1e-3  # of the problem's scale, for a Y or multipliers that vanish
 _WARM_RHO = 16  # times the natural one: a warm start is near its face already
 # Each digit may triple the steps of a first-order iteration, so it asks the verifier early and at each one.
 _FIRST_TOLERANCE, _LEAST_SHARE = ByPrecision(1e-4, 3e-6), 0.1
-# A loss with kinks may be nearly flat along the wrong face. So a derivative aims at float32's rounding, and is
-# flagged unless the answer comes near it.
+# A loss with kinks may be nearly flat along the wrong face. So a derivative aims at float32's rounding, and
+# is flagged unless the answer comes near it.
 _FACE_TOLERANCE, _FACE_LIMIT = 2e-7, 1e-5
 _STOPS_AT_LIMITS = ByPrecision(False, True)  # and not at the aims, which in float64 are two digits further
 
