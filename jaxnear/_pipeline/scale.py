@@ -97,9 +97,6 @@ def normalise(arguments: Arguments, shape: Shape) -> tuple[Problem, Units, Array
     blocks, empty = fuse(operands, like)
     one = jnp.ones((), A.real.dtype)
     b, c, w = (one if M is None else binary_scale(M) for M in (B, C, weights))
-    # A side that is zero has no scale, and takes A's, which then says nothing of X.
-    b = b if B is None else jnp.where(jnp.any(B != 0), b, binary_scale(binary_scale(A) / c))
-    c = c if C is None else jnp.where(jnp.any(C != 0), c, binary_scale(binary_scale(A) / b))
     if ridge is not None:  # a ridge that dwarfs the fit could overflow, so the fit's scale gives way
         excess = binary_scale(jnp.maximum(epsilon(A) * jnp.sqrt(lax.stop_gradient(ridge)) / (b * c * w), 1))
         if B is not None:
