@@ -16,9 +16,9 @@ def value_of(cp, function, M):
             value = cp.sum(cp.huber(cp.abs(M), delta))
         case jn.L1():
             value = cp.sum(cp.abs(M))
-        case jn.Nuclear() | jn.Schatten(p=1):
+        case jn.Nuclear():
             value = cp.normNuc(M)
-        case jn.Spectral() | jn.Schatten(p=np.inf):
+        case jn.Spectral():
             value = cp.sigma_max(M)
         case jn.Schatten(p=2):
             value = value_of(cp, None, M)

@@ -140,6 +140,7 @@ def test_no_feasible_point_beats_a_converged_answer(name, sizes, dtype, cases):
         assert found.X.dtype == dtype and violation(constraint, X) <= 200 * eps * size
         # With a side of zero, A alone sets the scale, and the squares of a bounded set's numbers underflow.
         underflows = 0 in ranks and scale * np.finfo(dtype).tiny ** 0.5 > eps**0.5
+        underflows &= name in ("L1Ball", "NuclearBall", "PSDRange")
         assert found.converged or underflows or (name == "PSD" and size > 100)
         nearby = X + Draw(seed)(20, *X.shape) * np.geomspace(1e-4, 1, 20)[:, None, None]
         best = min(objective(rival, A, B, C) for rival in np.asarray(jn.nearest(nearby, constraint)))

@@ -33,6 +33,10 @@ class Loss(Node):
     def __post_init__(self) -> None:
         vars(self)["factor"] = 1.0
 
+    @property
+    def _is_smooth(self) -> bool:
+        return self._curvature < math.inf
+
     def _terms(self, M: Array) -> Array:
         """Return a matrix whose sum is the function's value. It need not be differentiable."""
         raise NotImplementedError

@@ -5,7 +5,6 @@ outliers can make the objective as large as they like, so the gap must also be s
 smooth loss is also held to the accuracy in X of least squares.
 """
 
-import math
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -65,14 +64,11 @@ def verify_balanced(
     others = scales.penalty(X) + (0 if problem.ridge is None else scales.sum(problem.ridge * square(X)) / 2)
     scale = sizes.value(fit) + others
     objective = jnp.minimum(scales.sum(loss._terms(misfit)) + others, scale)
-    even_data = sizes.value(
-        sizes.data
-    )  # a fit that lies in a few entries has a smaller loss than an even one
-    data = jnp.minimum(scale, jnp.maximum(scales.sum(loss._terms(image)), even_data) + others)
+    # A fit that lies in a few entries has a smaller loss than an even one.
+    data = jnp.minimum(scale, jnp.maximum(scales.sum(loss._terms(image)), sizes.value(sizes.data)) + others)
 
     # The loss's own prox gives a true subgradient, at a point that is `apart` from the misfit.
-    is_smooth = loss._curvature < math.inf
-    rho = jnp.full_like(fit, 1 / epsilon(X)) if is_smooth else sizes.value(fit) / fit**2
+    rho = jnp.full_like(fit, 1 / epsilon(X)) if loss._is_smooth else sizes.value(fit) / fit**2
     respond, argument = loss._conjugate(X).at(1 / rho), certificate.multiplier + rho * misfit
     multiplier = respond(argument)
     apart = (multiplier - certificate.multiplier) / rho
@@ -93,7 +89,7 @@ def verify_balanced(
             slack + reach * error.fit + jnp.where(error.excess > 1, error.excess * far * dual.allowance(), 0)
         )
         excess = ratio(gap, tolerances.residual * objective + tolerances.data * data)
-        if not is_smooth:
+        if not loss._is_smooth:
             return excess
         rounding = (
             BACKWARD_ERROR * epsilon(X) * (scales.norm(problem.unweigh(image)) + scales.spread_to_fit(X)[0])

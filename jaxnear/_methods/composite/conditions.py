@@ -1,11 +1,14 @@
 """The optimality conditions of a sum of terms, which both iterations measure in the same way."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._jax.loop import Limits, Progress, iterate
+from jaxnear._jax.mesh import alike
 from jaxnear._jax.numerics import divide, epsilon, select, square, total
 from jaxnear._methods.composite.geometry import Geometry
 from jaxnear._methods.composite.terms import Arrays, Term
@@ -50,6 +53,11 @@ class Record(NamedTuple):
             *best, jnp.where(gains, optimality, self.milestone), jnp.where(gains, 0, self.idle + steps)
         )
 
+    def progress(self, steps: Array, patience: Array, tol: Array, infeasible: Array) -> Progress:
+        """The iteration has stalled if every part that is short of `tol` has run out of patience."""
+        worst, ended = jnp.max(self.optimality), (self.idle > patience) | (self.optimality <= tol)
+        return Progress(steps, worst, infeasible, jnp.all(ended) & (worst > tol))
+
 
 class Conditions:
     """Those of the terms less ⟨linear_term, Y⟩. `is_infeasible` sees true multipliers, and their images."""
@@ -64,6 +72,13 @@ class Conditions:
     ) -> None:
         self.geometry, self.scales, self.terms = geometry, geometry.scales, terms
         self.gauge, self.linear_term, self.is_infeasible = gauge, linear_term, is_infeasible
+
+    def run(self, state: Any, limits: Limits) -> tuple[Any, Progress]:
+        state = alike(state, limits.max_steps)
+        return iterate(partial(self._advance, limits), state, Progress.first(limits.tol), limits)
+
+    def _advance(self, limits: Limits, state: Any, steps: Array) -> tuple[Any, Progress]:
+        raise NotImplementedError
 
     def point(self, Y: Array, multipliers: Arrays | None = None) -> Point:
         images = [term.apply(Y) + term.offset for term in self.terms]

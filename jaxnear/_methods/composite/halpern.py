@@ -3,19 +3,18 @@
 It is for a loss with kinks and too many unknowns to factorise a Hessian. There the faces are nearly square
 systems, on which conjugate gradients need more steps for one Newton step than this needs in all. A step
 moves each λᵢ to Mᵢ(λᵢ + ρᵢ vᵢ), and then Y by a least-squares solve. The point is reflected through the
-result, and drawn back to the anchor by a share that fades.
+result, and drawn back to the anchor by a share that fades. It also takes over a small problem on which
+Newton's steps have stalled.
 """
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._jax.loop import Limits, Progress, iterate, while_loop
-from jaxnear._jax.mesh import alike
+from jaxnear._jax.loop import Limits, Progress, while_loop
 from jaxnear._jax.numerics import divide, select, total
 from jaxnear._methods.composite.conditions import Conditions, Gauge, Point, Record, stiffest
 from jaxnear._methods.composite.newton import conjugate_gradients
@@ -50,10 +49,6 @@ class Halpern(Conditions):
         record = Record.first(point, rho[-1])
         return State(point, point, rho, record.idle, (record.optimality,) * 2, record)
 
-    def run(self, state: State, limits: Limits) -> tuple[State, Progress]:
-        state = alike(state, limits.max_steps)
-        return iterate(partial(self._round, limits), state, Progress.first(limits.tol), limits)
-
     def _step(self, point: Point, rho: Arrays) -> Point:
         geometry, terms = self.geometry, self.terms
         multipliers = self.respond(point.arguments(rho), rho)
@@ -68,7 +63,7 @@ class Halpern(Conditions):
         step = conjugate_gradients(self.scales, normal, gradient, inverse, _SOLVE_TOLERANCE, _SOLVE_STEPS)
         return self.point(point.Y + step, multipliers)
 
-    def _round(self, limits: Limits, state: State, steps: Array) -> tuple[State, Progress]:
+    def _advance(self, limits: Limits, state: State, steps: Array) -> tuple[State, Progress]:
         rho, count = self.geometry.spread(state.rho), jnp.minimum(_ROUND, limits.max_steps - steps)
 
         def advance(carry: tuple[Point, Point, Point, Array]) -> tuple[Point, Point, Point, Array]:
@@ -89,9 +84,8 @@ class Halpern(Conditions):
         going_on = State(point, state.anchor, state.rho, age, (at_anchor, optimality), record)
         balanced = self._balanced(state, new, gauge, _bounded_ratio(primal, dual))
         state = select(restarts, State(new, new, balanced, 0 * age, (optimality,) * 2, record), going_on)
-        stalled = (record.idle > _PATIENCE + taken // 2) | (record.optimality <= limits.tol)
-        worst, infeasible = jnp.max(record.optimality), self.proves_infeasible(last, new.multipliers, rho)
-        return state, Progress(steps + count, worst, infeasible, jnp.all(stalled) & (worst > limits.tol))
+        infeasible = self.proves_infeasible(last, new.multipliers, rho)
+        return state, record.progress(steps + count, _PATIENCE + taken // 2, limits.tol, infeasible)
 
     def _balanced(self, state: State, new: Point, gauge: Gauge, imbalance: Array) -> Arrays:
         """Move each ρ halfway to the one at which its multiplier and its image have come equally far."""

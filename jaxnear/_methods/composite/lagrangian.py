@@ -6,14 +6,12 @@ step predicts, and ρᵢ rises. The images vᵢ are updated and not recomputed, 
 rounding of the fit. Each part of X goes at its own pace.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._jax.loop import Limits, Progress, iterate
-from jaxnear._jax.mesh import alike
+from jaxnear._jax.loop import Limits, Progress
 from jaxnear._jax.numerics import divide, epsilon, few_roundings, select, square, total
 from jaxnear._linalg.line_search import line_search
 from jaxnear._methods.composite.conditions import Conditions, Gauge, Point, Record, minus, plus, stiffest
@@ -48,10 +46,6 @@ class Lagrangian(Conditions):
     def start(self, point: Point, rho: Arrays) -> State:
         record = Record.first(point, rho[-1])
         return State(point, rho, [record.optimality] * len(rho), jnp.zeros_like(rho[-1]), record.idle, record)
-
-    def run(self, state: State, limits: Limits) -> tuple[State, Progress]:
-        state = alike(state, limits.max_steps)
-        return iterate(partial(self._advance, limits), state, Progress.first(limits.tol), limits)
 
     def _working_rho(self, rho: Arrays) -> Arrays:
         """A quadratic term needs no smoothing, so its ρ is far above its curvature."""
@@ -136,10 +130,10 @@ class Lagrangian(Conditions):
 
         is_near = record.optimality <= _NEAR_ROUNDING * epsilon(step)
         tries = _LAST_IMAGE_TRIES if geometry.has_images else _LAST_TRIES
-        stalled = record.idle > jnp.where(is_near, tries, _PATIENCE + steps // 2)
-        stalled |= record.optimality <= limits.tol
-        worst, infeasible = jnp.max(record.optimality), self.proves_infeasible(point, values, rho)
-        return state, Progress(steps + 1, worst, infeasible, jnp.all(stalled) & (worst > limits.tol))
+        patience = jnp.where(is_near, tries, _PATIENCE + steps // 2)
+        return state, record.progress(
+            steps + 1, patience, limits.tol, self.proves_infeasible(point, values, rho)
+        )
 
     def _updated(self, state: State, new: Point, minimised: Array, gauge: Gauge, enough: Array) -> State:
         """Take the step. Where the Lagrangian is minimised, also move the multipliers and review each ρ."""

@@ -1,6 +1,5 @@
 """The iteration runs to its tolerance, and to tighter ones for as long as the verifier is not satisfied."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -42,6 +41,10 @@ class _State(NamedTuple):
     tol: Array  # for the next one
     arrived: Array
 
+    @property
+    def is_settled(self) -> Array:
+        return self.progress.stalled | (self.progress.optimality == 0)
+
 
 class Composite(Method):
     follows_tol = True
@@ -55,7 +58,7 @@ class Composite(Method):
         sets = [block for block in problem.blocks if block._is_set]
         may_be_empty = len(sets) > 1 or any(block._has_image for block in sets)
         is_infeasible = self._is_infeasible if may_be_empty else None
-        self.has_kinks = problem.loss is not None and problem.loss._curvature == math.inf
+        self.has_kinks = problem.loss is not None and not problem.loss._is_smooth
         self.solvers = [
             kind(geometry, self.terms, self._gauge, is_infeasible=is_infeasible) for kind in self._kinds()
         ]
@@ -199,21 +202,19 @@ class Composite(Method):
         worst = jnp.maximum(
             jnp.max(jnp.where(is_content, verdict.error_ratio, verdict.aim_ratio)), verdict.kink
         )
-        tol = tightened(jnp.minimum(progress.optimality, state.tol), worst)
-        tol = jnp.maximum(tol, is_first_order * _LEAST_SHARE * jnp.minimum(progress.optimality, state.tol))
+        reached = jnp.minimum(progress.optimality, state.tol)
+        tol = jnp.maximum(tightened(reached, worst), is_first_order * _LEAST_SHARE * reached)
 
-        is_spent = progress.stalled | (progress.optimality == 0)
-        gives_way = is_spent & ~is_last & ~verdict.is_right
+        gives_way = state.is_settled & ~is_last & ~verdict.is_right
         tol = jnp.where(gives_way, self._first_tol(self.solvers[-1]), tol)
-        again = (gives_way | ((worst > 1) & ~is_spent)) & ~progress.infeasible
+        again = (gives_way | ((worst > 1) & ~state.is_settled)) & ~progress.infeasible
         state = state._replace(stage=state.stage + gives_way.astype(jnp.int32), tol=tol)
         return state, again & (progress.steps < self.limits.max_steps)
 
     def conclude(self, state: _State, details: Point, verdict: Verdict) -> Outcome:
         rho = self._gauge(details).rho
         arguments = details.arguments(self.geometry.spread(rho))
-        is_settled = state.progress.stalled | (state.progress.optimality == 0)
-        trusted = verdict.is_right & ((verdict.kink <= 1) | (is_settled & verdict.is_balanced))
+        trusted = verdict.is_right & ((verdict.kink <= 1) | (state.is_settled & verdict.is_balanced))
         trusted &= (verdict.optimality <= _FACE_LIMIT) | (not self.has_kinks)
         leverage = norm(verdict.X) / positive(norm(details.multipliers[-1]))
         system = CompositeKKT(self.geometry, arguments, rho, leverage, trusted)
