@@ -36,7 +36,7 @@ def solve(
     C: Any = None,
     weights: Any = None,
     ridge: float | Array = 0.0,
-    method: Literal["auto", "dykstra"] = "auto",
+    method: Literal["auto", "local", "dykstra"] = "auto",
     tol: float | Array | None = None,
     max_steps: int | Array | None = None,
     init: Any = None,
@@ -58,13 +58,15 @@ def solve(
         C: q×n, of any rank. `None` is the identity.
         weights: nonnegative, and broadcast against A. Where a weight is 0, A may hold NaN.
         ridge: a nonnegative scalar. If positive, it makes the minimiser over a convex set unique.
-        method: "auto" for the best method, or "dykstra" for the iteration of Li and Lim's paper.
+        method: "auto" for the best method, or "dykstra" for the iteration of Li and Lim's paper. "local" is
+            "auto", but where the set is not convex a local minimum counts as `CONVERGED`.
         tol: the relative optimality residual to stop at: by default 1e-9 in float64 and 1e-5 in float32.
             A solve goes further if X is not yet right, and stops sooner if rounding allows no more.
             With 0, an iteration takes every step. Direct methods and pivoting ignore it.
         max_steps: the most iterations to take; 10,000 by default. Giving it, or a `callback`, makes a small
             problem with bounds iterate, where it would otherwise be solved more quickly by pivoting.
-        init: an earlier `Solution`, or a matrix, to start from.
+        init: an earlier `Solution`, or a matrix, to start from. Where the set is not convex, it is then
+            the only start, and decides which local minimum is found.
         callback: a host function of (step, optimality), such as `progress_bar()`.
         loss: a function such as `L1()` or `Huber(delta)`, in place of the squared norm of the misfit.
         penalty: a norm of X to add to the objective, such as `0.1 * L1()`.
@@ -85,7 +87,7 @@ def nearest(
     C: Any = None,
     weights: Any = None,
     ridge: float | Array = 0.0,
-    method: Literal["auto", "dykstra"] = "auto",
+    method: Literal["auto", "local", "dykstra"] = "auto",
     tol: float | Array | None = None,
     max_steps: int | Array | None = None,
     init: Any = None,
@@ -113,8 +115,8 @@ def nearest(
 
 
 def _run(arguments: Arguments, method: str, callback: Callback | None, masked: bool) -> tuple[Solution, Any]:
-    if not isinstance(method, str) or method not in ("auto", "dykstra"):
-        raise ValueError(f'Unknown method {method!r}. Write method="auto" or method="dykstra".')
+    if not isinstance(method, str) or method not in ("auto", "local", "dykstra"):
+        raise ValueError(f'Unknown method {method!r}. Write method="auto", "local" or "dykstra".')
     if callback is not None and not callable(callback):
         raise TypeError("callback must be a function of (step, optimality), such as `jn.progress_bar()`.")
     for doubt in doubts(arguments):
@@ -132,10 +134,10 @@ def _solve_batch(
     """Solve the batch. If `masked`, also return X with NaN where it failed, and whether none did."""
     with on_mesh_of(arguments):
         if arguments.is_vector:
-            solution = _solve_matrices(as_columns(arguments), method, listener)
+            solution = _solve_matrices(as_columns(arguments), method, listener, masked)
             solution = solution._replace(X=solution.X[..., 0])
         else:
-            solution = _solve_matrices(arguments, method, listener)
+            solution = _solve_matrices(arguments, method, listener, masked)
         if complaint is not None and solution._memory is not None:  # only iterations have a memory
             raise ValueError(complaint)
         if not masked:
@@ -144,7 +146,7 @@ def _solve_batch(
         return solution, (with_value(solution.X, nan_unless(converged, solution.X)), jnp.all(converged))
 
 
-def _solve_matrices(arguments: Arguments, method: str, listener: Listener | None) -> Solution:
+def _solve_matrices(arguments: Arguments, method: str, listener: Listener | None, strict: bool) -> Solution:
     arguments = covary(arguments)
     batch, shape = shapes(arguments)
     dtype = dtypes(arguments)[1]
@@ -153,7 +155,7 @@ def _solve_matrices(arguments: Arguments, method: str, listener: Listener | None
 
     def one(A: Array, B: Any, C: Any, weights: Any, init: Any, shared: Arguments) -> Solution:
         solution = solve_instance(
-            shared._replace(A=A, B=B, C=C, weights=weights, init=init), shape, method, listener
+            shared._replace(A=A, B=B, C=C, weights=weights, init=init), shape, method, listener, strict
         )
         if listener is not None:
             jax.debug.callback(listener.finish, batch_maximum(solution.steps))

@@ -14,9 +14,11 @@ from jaxnear._pipeline.vectors import as_columns
 from jaxnear._sets.affine import Trace
 from jaxnear._sets.general import Projection
 from jaxnear._sets.linear import Linear
+from jaxnear._sets.nonconvex import Rank
 from jaxnear._sets.semidefinite import PSD
 from jaxnear._solution import Solution, Status
 
+_GRAVEST_FIRST = Status.INVALID_INPUT, Status.INFEASIBLE, Status.MAX_STEPS, Status.LOCAL_MINIMUM
 _RUNAWAY = 30  # an X this many times larger than the data call for is on its way to infinity
 _UNSOUND_LINEAR = (
     "the function of a `Linear` has a constant term or is not finite, or it is complex and its bounds "
@@ -38,7 +40,7 @@ class SolveError(RuntimeError, metaclass=PubliclyPickled):
 def explain(solution: Solution, arguments: Arguments) -> str:
     """Give the cause of the gravest failure, and its remedy."""
     solution, arguments = gathered((solution, arguments))
-    status = Status(int(jnp.max(solution.status)))
+    status = next(status for status in _GRAVEST_FIRST if jnp.any(solution.status == status.value))
     failed = solution.status == status.value
     first = tuple(int(i) for i in jnp.unravel_index(jnp.argmax(failed.ravel()), failed.shape))
     where = f" in {int(jnp.sum(failed))} of {failed.size} problems, first at index {first}" if first else ""
@@ -46,6 +48,11 @@ def explain(solution: Solution, arguments: Arguments) -> str:
         cause = _invalid(arguments)
     elif status == Status.INFEASIBLE:
         cause = f"the set {arguments.constraint} is empty. Relax or remove one of its conditions."
+    elif status == Status.LOCAL_MINIMUM:
+        cause = (
+            f"the set {arguments.constraint} is not convex. No matrix near X is better, but there is no proof "
+            'that none is elsewhere. To accept that, pass method="local".'
+        )
     else:
         if arguments.is_vector:
             arguments = as_columns(arguments)._replace(constraint=arguments.constraint)
@@ -80,7 +87,7 @@ def _invalid(arguments: Arguments) -> str:
             )
     return _has_linear(arguments) * _UNSOUND_LINEAR + (
         "a weight, ridge, radius or tol is negative, an eigenvector is zero, init or a parameter of the "
-        "constraint is not finite, or X overflows. Correct that argument."
+        "constraint is not finite, `Rank` meets a negative floor, or X overflows. Correct that argument."
     )
 
 
@@ -141,7 +148,7 @@ def _runs_away(solution: Solution, arguments: Arguments) -> bool:
     """Only a curved, unbounded set can lack a minimiser, and only where the fit is not injective."""
     A, B, C, weights, *_ = arguments
     operands = arguments.constraint._operands()
-    is_curved = any(isinstance(operand, PSD | Projection) for operand in operands)
+    is_curved = any(isinstance(operand, PSD | Projection | Rank) for operand in operands)
     is_bounded = any(
         isinstance(operand, Trace) or jnp.isfinite(operand._entry_bound()) for operand in operands
     )

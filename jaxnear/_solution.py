@@ -20,6 +20,8 @@ class Status(enum.IntEnum, metaclass=PubliclyPickledEnum):
       if a factorisation failed.
     * `INFEASIBLE`: the set is empty. X is NaN.
     * `INVALID_INPUT`: an argument holds NaN, Inf or a value out of range, or X would overflow. X is NaN.
+    * `LOCAL_MINIMUM`: the set is not convex. X was checked, and no matrix near it is better, but one far away
+      may be. X has a derivative. With `method="local"` this counts as `CONVERGED`.
 
     >>> print(jn.solve([[1.0]], jn.Box(2, 1)).status == jn.Status.INFEASIBLE)
     True
@@ -29,13 +31,14 @@ class Status(enum.IntEnum, metaclass=PubliclyPickledEnum):
     MAX_STEPS = 1
     INFEASIBLE = 2
     INVALID_INPUT = 3
+    LOCAL_MINIMUM = 4
 
 
 class Solution(Node):
     """The result of `solve`: a pytree whose fields have one entry for each instance of the batch.
 
     Attributes:
-        X: the minimiser; the best matrix found if the status is `MAX_STEPS`; otherwise NaN.
+        X: the minimiser; the best matrix found if the status is `MAX_STEPS` or `LOCAL_MINIMUM`; or NaN.
         residual: ‖weights ∘ (A − B X C)‖ for that X.
         status: an integer array to compare with `Status`.
         steps: the iterations taken; 0 for a direct method.

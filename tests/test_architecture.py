@@ -13,7 +13,7 @@ SOURCES = {
     for path in PACKAGE.rglob("*.py")
 }
 LAYERS = (
-    "_compat _jax _linalg _sets _problem _verifier _methods _solution _pipeline _progress _errors _api "
+    "_compat _jax _linalg _sets _problem _manifolds _verifier _methods _solution _pipeline _progress _errors _api "
     "_table repair optax"
 )
 SET_MODULES = "affine base entries general linear nonconvex norms penalty semidefinite stochastic sums"
@@ -36,7 +36,7 @@ def test_imports_run_one_way():
     ("layers", "forbidden"),
     [
         (
-            ("_methods", "_verifier"),
+            ("_manifolds", "_methods", "_verifier"),
             {f"_sets.{name}" for name in SET_MODULES.split()},
         ),
         (("_methods",), {f"_verifier.{name}" for name in ("verify", "stationarity", "projection")}),

@@ -21,11 +21,14 @@ from jaxnear._linalg.products import adjoint, diagonal, hermitian_part, set_diag
 from jaxnear._linalg.simplex import Slice
 from jaxnear._linalg.svd import thin_svd
 
+_TIED = 0.01  # the share of a gap that rounding may be, before a quotient by it means nothing
+
 
 class ValueMap(Node):
     """A prox of a symmetric function of a vector. Its Jacobian is diagonal but for a term of rank one."""
 
     hermitian: ClassVar[bool] = False  # it maps the eigenvalues of the Hermitian part
+    is_continuous: ClassVar[bool] = True  # as is the prox of a convex function, whose slopes are at most 1
 
     def __call__(self, s: Array) -> tuple[Array, Array]:
         """Return g(s), and that diagonal, which is the limit of the divided differences at a tie."""
@@ -62,6 +65,23 @@ class Clamp(ValueMap):
         return jnp.where(free, s, jnp.where(s < self.ceiling, self.floor, self.ceiling)), free.astype(s.dtype)
 
 
+class Strongest(ValueMap):
+    """Keep `rank` eigenvalues: the largest, which are then clamped, or without a clamp those of most size."""
+
+    rank: int = static()
+    clamp: Clamp | None
+
+    hermitian = True
+    is_continuous = False
+
+    def __call__(self, s: Array) -> tuple[Array, Array]:
+        if self.clamp is not None:
+            values, slopes = self.clamp(s[-self.rank :])
+            return jnp.pad(values, (len(s) - self.rank, 0)), jnp.pad(slopes, (len(s) - self.rank, 0))
+        kept = jnp.argsort(jnp.argsort(-jnp.abs(s))) < self.rank
+        return jnp.where(kept, s, 0), kept.astype(s.dtype)
+
+
 class Factors(NamedTuple):
     """U diag(s) Vᴴ."""
 
@@ -92,9 +112,11 @@ class Factors(NamedTuple):
         def quotient(rise: Array, run: Array, slope: Array) -> Array:
             """Where the slope explains the rise to rounding, it is the more accurate of the two."""
             rounding = few_roundings(s) * (largest(values) + slope * largest(s))
-            return jnp.where(
-                jnp.abs(rise - slope * run) <= rounding, slope, jnp.clip(divide(rise, run), 0, 1)
-            )
+            if g.is_continuous:
+                measured = jnp.clip(divide(rise, run), 0, 1)
+            else:  # a jump between values that tie has no derivative
+                measured = jnp.where(jnp.abs(run) > rounding / _TIED, divide(rise, run), jnp.nan)
+            return jnp.where(jnp.abs(rise - slope * run) <= rounding, slope, measured)
 
         mean = (slopes[:, None] + slopes) / 2
         even = quotient(values[:, None] - values, s[:, None] - s, mean)

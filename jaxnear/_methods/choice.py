@@ -1,19 +1,23 @@
 """Which method a problem gets. That depends on the sets and on which arguments are given, not on values."""
 
+from jaxnear._linalg.pattern import Pattern
 from jaxnear._methods.active_set.method import Pivoting
 from jaxnear._methods.composite.method import Composite
 from jaxnear._methods.direct.ball import SecularEquation, Tikhonov
 from jaxnear._methods.direct.low_rank import Pseudoinverse, Truncation
-from jaxnear._methods.direct.projection import DirectProjection, Procrustes
+from jaxnear._methods.direct.projection import DirectProjection, Procrustes, SymmetricTruncation
 from jaxnear._methods.direct.structured import StructuredFit
 from jaxnear._methods.direct.subspace import SubspaceFit
 from jaxnear._methods.interface import Method
+from jaxnear._methods.local.method import TrustRegion
 from jaxnear._methods.newton.birkhoff import BirkhoffNewton
 from jaxnear._methods.newton.correlation import CorrelationNewton
 from jaxnear._methods.splitting.method import Splitting
 from jaxnear._methods.splitting.published import Published
 from jaxnear._problem import Problem
 from jaxnear._sets import forms
+
+_RELAX = "use a convex stand-in for the set, such as `penalty=0.1 * Nuclear()` for a rank."
 
 
 def choose(problem: Problem, method: str, wants_steps: bool) -> type[Method]:
@@ -55,7 +59,7 @@ def choose(problem: Problem, method: str, wants_steps: bool) -> type[Method]:
 
 
 def _choose_nonconvex(problem: Problem, method: str) -> type[Method]:
-    form, (p, q) = problem.forms[-1], problem.shape
+    form, *others = problem.forms
     name = "A set of your own"
     if isinstance(form, forms.Orthonormal):
         name = "Rotation" if form.proper else "Orthogonal"
@@ -64,30 +68,52 @@ def _choose_nonconvex(problem: Problem, method: str) -> type[Method]:
 
     def refusal(what: str, remedy: str) -> ValueError:
         return ValueError(
-            f"{name} with {what} is refused: the set is not convex and this case has no closed form, so no "
-            f"method is sure to find the global minimum. {remedy}"
+            f"{name} with {what} is refused: the set is not convex, and jaxnear has neither a closed form "
+            f"nor a local method for this case. {remedy}"
         )
 
     if method == "dykstra":
         raise refusal('method="dykstra"', 'Use method="auto".')
     if problem.loss is not None or problem.penalties:
-        raise refusal(
-            "a penalty" if problem.loss is None else "a loss",
-            "Leave that out, or use a convex stand-in for the set, such as a `Nuclear` penalty for a rank.",
-        )
-    if form is None:
-        if problem.sides or problem.weights is not None:
+        raise refusal("a penalty" if problem.loss is None else "a loss", f"Leave that out, or {_RELAX}")
+    unweighted, (p, q) = problem.weights is None, problem.shape
+    euclidean = unweighted and problem.sides == 0
+    match form, *others:
+        case (None,):
+            if euclidean:
+                return DirectProjection
             raise refusal("B, C or weights", "For a convex set that contains it, use `jn.Projection(fn)`.")
-        return DirectProjection
-    if problem.weights is not None:
-        raise refusal("weights", "Weights on whole rows or columns can be multiplied into A, B and C.")
-    if isinstance(form, forms.Orthonormal):
-        if (problem.B is None and p >= q) or (problem.C is None and p <= q):
-            return Procrustes
-        needed = "B or C" if p == q else "B" if p > q else "C"
-        raise refusal(f"these B and C and an X of shape {(p, q)}", f"{needed} must be None.")
-    if problem.ridge is not None and form.shift is not None:
-        raise refusal("a ridge and B or C", "Leave out the ridge: X − value·I is already of least norm.")
-    if not problem.is_plain:
-        raise refusal("a ridge and both B and C", "Leave out the ridge: X is already of least norm.")
-    return Truncation
+        case (forms.Orthonormal(),):
+            has_one_norm = (problem.B is None and p >= q) or (problem.C is None and p <= q)
+            return Procrustes if unweighted and has_one_norm else TrustRegion
+        case (forms.RankBound(_, None),):
+            return Truncation if problem.is_plain else TrustRegion
+        case (forms.RankBound(),):
+            if not unweighted:
+                raise refusal("weights", "Take value·B C from A, solve with `Rank(n - 1)`, and add value·I.")
+            if problem.ridge is not None:
+                raise refusal(
+                    "a ridge and B or C", "Leave out the ridge: X − value·I is already of least norm."
+                )
+            return Truncation
+        case _, forms.Cone() | forms.Eigenvalues() if euclidean:
+            return SymmetricTruncation
+        case (_, forms.Cone() | forms.Eigenvalues(_, None)) | (_, forms.Cone(), forms.FixedDiagonal()):
+            return TrustRegion
+        case _, forms.Eigenvalues():
+            raise refusal("a `max_eigenvalue` and B, C or weights", "Leave out the `max_eigenvalue`.")
+        case _, forms.Ties(Pattern(0, _, symmetries)) if [each.sign for each in symmetries] == [1]:
+            if euclidean:
+                return SymmetricTruncation
+            raise refusal(
+                "a symmetry and B, C or weights", "`Rank & PSD` takes them, and so does `Rank` alone."
+            )
+        case _, forms.Ties(Pattern(_, 0, symmetries)) if not symmetries:
+            if not problem.sides:
+                return TrustRegion
+            raise refusal("`Hankel` or `Toeplitz` and B or C", f"Use `weights` in their place, or {_RELAX}")
+    raise refusal(
+        "these other sets",
+        "It may meet one of `PSD`, `PSD & Trace`, `Correlation`, `Symmetric`, `Hermitian`, `Hankel` and "
+        f"`Toeplitz`. For any others, {_RELAX}",
+    )

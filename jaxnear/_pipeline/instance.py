@@ -16,7 +16,10 @@ from jaxnear._solution import Solution, Status
 from jaxnear._verifier.variances import hides_variances
 
 
-def solve_instance(arguments: Arguments, shape: Shape, method: str, callback: Callback | None) -> Solution:
+def solve_instance(
+    arguments: Arguments, shape: Shape, method: str, callback: Callback | None, strict: bool
+) -> Solution:
+    """If `strict`, a local minimum that is not proven global has no derivative."""
     result, dtype = dtypes(arguments)
     cleaned, valid = clean_arguments(arguments, dtype)
     problem, units, empty = normalise(cleaned, shape)
@@ -32,8 +35,14 @@ def solve_instance(arguments: Arguments, shape: Shape, method: str, callback: Ca
     answer = solve_and_verify(problem, method, request)
 
     solution = _report(answer, limits.tol, units, result, valid, empty)
-    # The derivative of an answer that is flagged is NaN, even in an argument that X does not depend on.
     inputs, converged = arguments._replace(init=None, tol=None, max_steps=None), solution.converged
+    if answer.verdict.is_only_local is not None and method != "local":
+        status = jnp.where(
+            converged & answer.verdict.is_only_local, Status.LOCAL_MINIMUM.value, solution.status
+        )
+        solution = solution._replace(status=status)
+        converged = solution.converged if strict else converged
+    # The derivative of an answer that is flagged is NaN, even in an argument that X does not depend on.
     return solution._replace(
         X=flagged(solution.X, converged & ~hides_variances(problem.frozen()), inputs),
         residual=flagged(solution.residual, converged, inputs),

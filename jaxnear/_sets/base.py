@@ -25,8 +25,8 @@ from jaxnear._sets.prox import Map, Prox
 class Constraint(Block):
     """A set of matrices: an immutable pytree whose numeric parameters are its leaves.
 
-    This is the type to use in annotations. `S & T` is the intersection {X : X ∈ S and X ∈ T} of convex
-    sets. For a set of your own, use `Projection`.
+    This is the type to use in annotations. `S & T` is the intersection {X : X ∈ S and X ∈ T}.
+    For a set of your own, use `Projection`.
 
     >>> jn.PSD() & jn.Trace(1)
     PSD() & Trace(value=1.0)
@@ -61,6 +61,15 @@ class Constraint(Block):
 
     def _check(self, shape: Shape) -> None:
         """Raise if the parameters do not suit an X of this shape."""
+
+    def _check_company(self, intersection: "Intersection") -> None:
+        """Raise if no problem over this intersection, of which the set is a member, can be solved."""
+        if not self._convex:
+            raise ValueError(
+                f"{intersection} is refused: {type(self).__name__} is not convex, and jaxnear has no method "
+                "for its intersections. Use it on its own, or take a convex set that contains it, such as "
+                "`NormBall(1, norm=Spectral())` for an orthogonal X."
+            )
 
     def _doubt(self, shape: Shape) -> str | None:
         """Return a warning if the set is hardly what the user meant for an X of this shape."""
@@ -215,11 +224,7 @@ class Intersection(Constraint):
 
     def __post_init__(self) -> None:
         for operand in self.members:
-            if not operand._convex:
-                raise ValueError(
-                    f"{self} is refused: {type(operand).__name__} is not convex, so an iteration could stop "
-                    "at a local minimum, and no closed form gives the global one. Use it on its own."
-                )
+            operand._check_company(self)
 
     def _operands(self) -> tuple[Constraint, ...]:
         return self.members

@@ -60,6 +60,14 @@ class Cone(NamedTuple):
     floor: Array
 
 
+class Eigenvalues(NamedTuple):
+    """X is Hermitian, with eigenvalues from `floor` to `ceiling` that sum to `trace`. `None` is any."""
+
+    floor: Array
+    ceiling: Array | None
+    trace: Array | None
+
+
 class FixedDiagonal(NamedTuple):
     """Every diagonal entry is `value`."""
 

@@ -12,6 +12,7 @@ from jaxnear._sets.affine import Eigenvector, Trace
 from jaxnear._sets.base import Constraint
 from jaxnear._sets.block import Block, Blocks
 from jaxnear._sets.entries import Entries, Nonnegative, hermitian
+from jaxnear._sets.nonconvex import LowRank
 from jaxnear._sets.semidefinite import Diagonal, PSDCone
 from jaxnear._sets.stochastic import Simplices
 from jaxnear._sets.sums import AxisSums, RowColumnSums, Sums
@@ -39,7 +40,7 @@ def fuse(operands: tuple[Constraint, ...], like: Array) -> tuple[Blocks, Array]:
 
     entries = functools.reduce(lambda a, b: a.meet(b, shape), take(Entries), Entries())
     cones, diagonals = take(PSDCone), take(Diagonal)[:1]
-    sums = take(AxisSums)
+    sums, ranks = take(AxisSums), sorted(take(LowRank), key=lambda piece: piece.r)[:1]
     only_hermitian = not entries.bounded and entries.pattern == hermitian(like).pattern
     fused: list[Constraint] = []
 
@@ -49,6 +50,9 @@ def fuse(operands: tuple[Constraint, ...], like: Array) -> tuple[Blocks, Array]:
             cone = cone if cone.trace is not None else cone._replace(trace=trace.value.real)
             empty.append(jnp.abs(trace.value - cone.trace) > few_roundings(like) * jnp.abs(cone.trace))
         empty += [cone.floor > diagonal.value for diagonal in diagonals]
+        ranks = [rank._replace(floor=cone.floor) for rank in ranks]
+        if ranks and cone.trace is not None and cone.ceiling is not None:
+            empty.append(cone.trace > (1 + few_roundings(like)) * ranks[0].r * cone.ceiling)
         fused.append(cone)
         if only_hermitian or entries.is_everything:
             entries = Entries()
@@ -73,6 +77,7 @@ def fuse(operands: tuple[Constraint, ...], like: Array) -> tuple[Blocks, Array]:
         if isinstance(block, Simplices) and entries.pattern == Pattern():
             entries = Entries()
 
+    rest[:0] = ranks
     empty += [block._is_empty(like) for block in rest + fused]
     blocks = (*rest, *fused) if entries.is_everything else (*rest, *fused, entries)
     return blocks, ~every(map(jnp.logical_not, empty))

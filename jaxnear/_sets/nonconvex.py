@@ -1,4 +1,4 @@
-"""Sets that are not convex, but whose global minimisers have closed forms."""
+"""Sets that are not convex."""
 
 import operator
 from typing import Any
@@ -13,8 +13,9 @@ from jaxnear._linalg import lapack
 from jaxnear._linalg.pattern import Shape
 from jaxnear._linalg.products import add_diagonal, adjoint
 from jaxnear._sets import forms
-from jaxnear._sets.base import Constraint
+from jaxnear._sets.base import Constraint, Intersection
 from jaxnear._sets.block import parameter
+from jaxnear._sets.entries import Entries
 
 
 class _Nonconvex(Constraint):
@@ -34,6 +35,9 @@ class _Nonconvex(Constraint):
 class Rank(_Nonconvex):
     """Matrices with rank(X) ≤ r. Each `r` compiles its own program.
 
+    It may be intersected with `PSD`, `PSD & Trace`, `Correlation`, `Symmetric`, `Hermitian`, `Hankel` or
+    `Toeplitz`. Where there is no closed form, the answer may be a `Status.LOCAL_MINIMUM`.
+
     >>> print(jn.nearest([[3.0, 0.0], [0.0, 1.0]], jn.Rank(1)))
     [[3. 0.]
      [0. 0.]]
@@ -48,6 +52,35 @@ class Rank(_Nonconvex):
             raise TypeError(f"r must be a Python integer, as in `Rank(2)`, not {self.r!r}.") from None
         if self.r < 0:
             raise ValueError(f"A rank cannot be negative. Write `Rank(r)` with r ≥ 0, not {self.r}.")
+
+    def _check_company(self, intersection: Intersection) -> None:
+        for operand in intersection.members:
+            floor = getattr(operand, "min_eigenvalue", None)
+            if isinstance(floor, float) and floor < 0:
+                raise ValueError(
+                    f"{intersection} is refused: jaxnear has no method for a rank with a negative "
+                    "`min_eigenvalue`. Leave that at 0, or use `Rank & Hermitian`."
+                )
+
+    def _pieces(self, like: Array) -> tuple[Constraint, ...]:
+        if self.r >= min(like.shape):
+            return ()
+        return (
+            (LowRank(self.r),) if self.r else (Entries.fixed(jnp.asarray(True), jnp.zeros((), like.dtype)),)
+        )
+
+
+class LowRank(_Nonconvex):
+    """A rank that restricts X and leaves it some freedom. `floor` is that of a cone that X also lies in."""
+
+    r: int = static()
+    floor: Array | None = None
+
+    def _is_sound(self, like: Array) -> Array | bool:
+        return self.floor is None or self.floor >= 0
+
+    def _is_empty(self, like: Array) -> Array | bool:
+        return self.floor is not None and self.floor > 0
 
     def _form(self, shape: Shape) -> forms.RankBound:
         return forms.RankBound(self.r)
@@ -75,8 +108,8 @@ class Eigenvalue(_Nonconvex):
 class Orthogonal(_Nonconvex):
     """Matrices with Xᴴ X = I, or X Xᴴ = I if X is wide.
 
-    B or C must be `None` for a square X, B for a tall one, and C for a wide one. Other cases raise
-    `ValueError`, since the closed form needs ‖B X C‖ to be the same for every member.
+    There is a closed form if there are no weights, and B or C is `None` for a square X, B for a tall one, or
+    C for a wide one. Otherwise the answer may be a `Status.LOCAL_MINIMUM`.
 
     >>> print(jn.nearest([[0.0, 3.0], [-2.0, 0.0]], jn.Orthogonal()) + 0)
     [[ 0.  1.]
@@ -90,7 +123,7 @@ class Orthogonal(_Nonconvex):
 class Rotation(_Nonconvex):
     """Real square matrices with Xᵀ X = I and det X = 1: rotations, without mirror images.
 
-    B or C must be `None`, as for `Orthogonal`.
+    With weights, or with both B and C, the answer may be a `Status.LOCAL_MINIMUM`.
 
     >>> print(jn.nearest([[2.0, 0.0], [0.0, -1.0]], jn.Rotation()) + 0)
     [[1. 0.]

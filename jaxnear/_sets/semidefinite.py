@@ -56,8 +56,12 @@ class PSDCone(Constraint):
     def _changes(self) -> Change:
         return Change.TWIN_DIAGONALS | Change.CONGRUENCE if self._is_cone else Change.NONE
 
-    def _form(self, shape: Shape) -> forms.Cone | None:
-        return forms.Cone(self.floor) if self._is_cone else None
+    def _form(self, shape: Shape) -> forms.Cone | forms.Eigenvalues:
+        return (
+            forms.Cone(self.floor)
+            if self._is_cone
+            else forms.Eigenvalues(self.floor, self.ceiling, self.trace)
+        )
 
     def _projector(self, coordinates: Coordinates) -> Map:
         if self.trace is None or self.ceiling is not None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._jax.numerics import epsilon
+from jaxnear._manifolds.interface import Manifold, Point
 from jaxnear._sets.block import Block
 
 RESOLUTION = 16  # a singular value of the whole map is taken as real if it is this many ε of the largest
@@ -77,4 +78,11 @@ class Polar(NamedTuple):
     V: Array
 
 
-Certificate = Stationary | Balanced | Projected | Polar
+class Local(NamedTuple):
+    """A point of a manifold is a local minimum."""
+
+    manifold: Manifold
+    point: Point
+
+
+Certificate = Stationary | Balanced | Projected | Polar | Local

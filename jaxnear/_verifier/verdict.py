@@ -18,6 +18,8 @@ class Verdict(NamedTuple):
     kink: Array  # what a change of face within the error would do to a derivative, over its limit
     misfit: Array | None = None  # that balances the normals
     residual: Array | None = None  # the norm of X's own misfit, if that was computed
+    is_only_local: Array | None = None  # a better X may lie elsewhere in a set that is not convex
+    descent: Array | None = None  # a step of X's size along which f curves downwards, or else zero
 
     @classmethod
     def of(

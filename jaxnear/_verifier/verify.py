@@ -7,7 +7,8 @@ minimiser or the exact answer for data that differ by rounding. All three are me
 from jax import Array, lax
 
 from jaxnear._problem import Problem
-from jaxnear._verifier.certificates import Balanced, Certificate, Polar, Projected
+from jaxnear._verifier.certificates import Balanced, Certificate, Local, Polar, Projected
+from jaxnear._verifier.local import verify_local
 from jaxnear._verifier.losses import verify_balanced
 from jaxnear._verifier.projection import verify_polar, verify_projection
 from jaxnear._verifier.stationarity import verify_stationary
@@ -25,6 +26,8 @@ def verify(problem: Problem, certificate: Certificate, tol: Array | None, differ
             return verify_projection(problem, *lax.stop_gradient(certificate), tol=tol)
         case Balanced():
             return verify_balanced(problem, certificate, tol, differentiated)
+        case Local():
+            return verify_local(problem, *lax.stop_gradient(certificate), tol=tol)
         case Polar():
             return verify_polar(problem, *lax.stop_gradient(certificate))
     return verify_stationary(problem, certificate, tol, differentiated & certificate.has_derivative)

@@ -1,11 +1,14 @@
 """Problems that are one projection."""
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxnear._linalg.coordinates import Scaling
 from jaxnear._linalg.products import adjoint
 from jaxnear._linalg.spectral import polar_factor
+from jaxnear._linalg.spectral_map import Clamp, Strongest, spectral_map
 from jaxnear._methods.interface import Method, Outcome, Proposal
+from jaxnear._sets import forms
 from jaxnear._verifier.certificates import Polar, Projected
 from jaxnear._verifier.verdict import Verdict
 
@@ -20,6 +23,28 @@ class DirectProjection(Method):
 
     def conclude(self, state: None, details: Array, verdict: Verdict) -> Outcome:
         return Outcome(X=details)
+
+
+class SymmetricTruncation(DirectProjection):
+    """A symmetric X of low rank keeps the strongest eigenvalues of A's symmetric part.
+
+    For a complex X = Xᵀ these are the positive ones of a real matrix twice the size, whose eigenvectors hold
+    the real and imaginary parts of Takagi's vectors. An SVD would lose the symmetry at a tie.
+    """
+
+    def propose(self, state: None, running: Array) -> Proposal:
+        A, ((rank, _), form) = self.live.A, self.live.forms
+        zero, infinity = jnp.zeros((), A.real.dtype), jnp.full((), jnp.inf, A.real.dtype)
+        if not isinstance(form, forms.Ties):
+            ceiling, trace = (None, None) if isinstance(form, forms.Cone) else form[1:]
+            X = spectral_map(A, Strongest(rank, Clamp(zero, infinity if ceiling is None else ceiling, trace)))
+        elif not jnp.iscomplexobj(A) or min(form.pattern.symmetries).conjugate:
+            X = spectral_map(A, Strongest(rank, None))
+        else:
+            n, embedded = len(A), jnp.block([[A.real, A.imag], [A.imag, -A.real]])
+            P = spectral_map(embedded, Strongest(rank, Clamp(zero, infinity, None)))
+            X = lax.complex(P[:n, :n] - P[n:, n:], P[:n, n:] + P[n:, :n])
+        return Proposal(Projected(X), details=X)
 
 
 class Procrustes(DirectProjection):

@@ -1,0 +1,243 @@
+"""Matrices of low rank, as products of thin factors (Burer and Monteiro 2003).
+
+Factors are kept in their principal axes, where the diagonal of the Gauss-Newton Hessian is a good
+preconditioner however graded the singular values are. The size of f's gradient is added to it, since that is
+all the curvature a column has as it vanishes.
+
+Both certificates have one proof. If f's curvature is at least μ, and S is the gradient of the Lagrangian at
+Y, then no matrix of the set is better than Y unless it is nearer Y − S/μ. None is, if truncating that matrix
+gives Y back. With μ = 0 this says that Y solves the convex problem without the rank.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._jax.loop import when
+from jaxnear._jax.node import static
+from jaxnear._jax.numerics import divide, epsilon, norm, positive, square
+from jaxnear._linalg import lapack
+from jaxnear._linalg.krylov import leading_eigenpairs
+from jaxnear._linalg.probing import probes
+from jaxnear._linalg.products import add_diagonal, adjoint, column_norms, set_diagonal
+from jaxnear._linalg.steihaug import Quadratic
+from jaxnear._linalg.svd import thin_svd
+from jaxnear._manifolds.frame import Frame, Freedom
+from jaxnear._manifolds.interface import Manifold, Model, at_least_rounding, floored
+from jaxnear._manifolds.terms import apply
+from jaxnear._problem import Problem
+from jaxnear._sets import forms
+
+_SPARE = 4  # directions beyond the rank that the starts choose from
+
+
+class _Factored(Manifold):
+    frame: Frame
+    rank: int = static()
+
+    starts = 4
+
+    @property
+    def data(self) -> Array:
+        return self.frame.data
+
+    @property
+    def is_whole(self) -> Array:
+        return self.frame.is_whole
+
+    def start(self, seeds: tuple[Array, Array], index: Array) -> Array:
+        """The seeds are leading singular values, and the factors that have them."""
+        values, factors = seeds
+        return self._normalised(factors @ mixture(values, self.rank, index, factors))
+
+    def retract(self, point: Array, step: Array) -> Array:
+        return self._normalised(point + step)
+
+    def _normalised(self, factors: Array) -> Array:
+        raise NotImplementedError
+
+
+class Factors(_Factored):
+    """Y = U Vᴴ with Uᴴ U = Vᴴ V diagonal. A point is U on top of V."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Factors":
+        frame = Frame.of(problem, Freedom.ANY)
+        return cls(frame, min(problem.forms[0].rank, *frame.shape))
+
+    def _split(self, point: Array) -> tuple[Array, Array]:
+        return point[: self.frame.shape[0]], point[self.frame.shape[0] :]
+
+    def seeds(self, X: Array | None, usable: Array | None) -> tuple[Array, Array]:
+        Y = self.frame.guess_or(X, usable)
+        count = min(self.rank + _SPARE, *Y.shape)
+        V = leading_eigenpairs(lambda M: adjoint(adjoint(Y @ M) @ Y), Y[0], count)[1]
+        U, s, W = thin_svd(Y @ V)
+        return s, jnp.concatenate([U, V @ W]) * jnp.sqrt(s)
+
+    def _normalised(self, factors: Array) -> Array:
+        (P, R), (Q, S) = map(lapack.qr, self._split(factors))
+        U, s, V = thin_svd(R @ adjoint(S))
+        return jnp.concatenate([P @ U, Q @ V]) * jnp.sqrt(s)
+
+    def tangent(self, point: Array, step: Array) -> Array:
+        """Remove the steps (U K, −V Kᴴ)."""
+        (U, V), (dU, dV) = self._split(point), self._split(step)
+        s = column_norms(U) ** 2
+        K = divide(adjoint(U) @ dU - adjoint(dV) @ V, _pair_sums(s))
+        return jnp.concatenate([dU - U @ K, dV + V @ adjoint(K)])
+
+    def factors(self, point: Array, step: Array, problem: Problem) -> tuple[Array, Array]:
+        return self.frame.to_x(*self._split(point + step))
+
+    def model(self, point: Array) -> Model:
+        frame, (U, V) = self.frame, self._split(point)
+        residual, S = frame.evaluate(U, V)
+        assert frame.diagonal is not None
+
+        def by_gradient(U: Array, V: Array) -> Array:
+            return jnp.concatenate([S @ V, adjoint(adjoint(U) @ S)])
+
+        def hessian(step: Array) -> Array:
+            return jnp.concatenate(frame.response(U, V, *self._split(step))) + by_gradient(*self._split(step))
+
+        def is_global(gap: Array) -> Array:
+            return is_truncation(S, s, frame.convexity(), gap)
+
+        s = column_norms(U) ** 2
+        gains = jnp.concatenate([frame.diagonal @ square(V), (square(U).T @ frame.diagonal).T])
+        scales = floored(gains + jnp.concatenate([column_norms(S.T), column_norms(S)])[:, None])
+        return Model(
+            residual,
+            self.tangent(point, by_gradient(U, V)),
+            Quadratic(hessian, lambda g: g / scales, lambda step: self.tangent(point, step)),
+            lambda noise: jnp.sqrt(scales) * noise,
+            at_least_rounding(norm(jnp.sqrt(scales) * point), frame.data),
+            divide(norm(s), frame.data + residual),
+            is_global,
+        )
+
+
+class Gram(_Factored):
+    """Y = U Uᴴ with Uᴴ U diagonal. A fixed diagonal puts each row of U on a sphere, and a trace all of U."""
+
+    has_diagonal: bool = static()
+    length: Array | None  # the squared radius of those spheres
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Gram":
+        has_diagonal, length = isinstance(problem.forms[-1], forms.FixedDiagonal), _squared_radius(problem)
+        freedom = Freedom.CONGRUENCE if length is None else Freedom.TWIN_DIAGONALS
+        return cls(Frame.of(problem, freedom, has_diagonal), problem.forms[0].rank, has_diagonal, length)
+
+    def _sum(self, M: Array) -> Array:
+        """Sum over each sphere."""
+        return jnp.sum(M.real, axis=1 if self.has_diagonal else None, keepdims=True)
+
+    def _normal(self, U: Array) -> Array:
+        return apply(self.frame.left.matrix, apply(self.frame.left.matrix, U))
+
+    def _onto_spheres(self, U: Array, length: Array | None) -> Array:
+        return U if length is None else U * jnp.sqrt(length / self._sum(U.conj() * self._normal(U)))
+
+    def seeds(self, X: Array | None, usable: Array | None) -> tuple[Array, Array]:
+        Y = self.frame.guess_or(X, usable)
+        if self.has_diagonal:
+            Y = set_diagonal(Y, self.length / self._normal(jnp.ones((len(Y), 1), Y.real.dtype)))
+        values, V = leading_eigenpairs(lambda M: Y @ M, Y[0], min(self.rank + _SPARE, len(Y)))
+        values = jnp.maximum(values, 0)
+        U = V * jnp.sqrt(values)
+        if self.length is not None:  # a row of zeros has no nearest point on a sphere
+            U += epsilon(U) * probes(U, 1)[0] * jnp.max(positive(jnp.sqrt(values)))
+        return values, U
+
+    def _normalised(self, factors: Array) -> Array:
+        U = self._onto_spheres(factors, self.length)
+        return U @ lapack.eigh(adjoint(U) @ U)[1]
+
+    def tangent(self, point: Array, step: Array) -> Array:
+        """Remove the steps U K with a skew K, and those that leave the spheres."""
+        turn = adjoint(point) @ step
+        step -= point @ divide(turn - adjoint(turn), _pair_sums(column_norms(point) ** 2))
+        if self.length is None:
+            return step
+        normal = self._normal(point)
+        return step - normal * divide(self._sum(normal.conj() * step), self._sum(square(normal)))
+
+    def factors(self, point: Array, step: Array, problem: Problem) -> tuple[Array, Array]:
+        U = apply(self.frame.left.matrix, self._onto_spheres(point + step, _squared_radius(problem)))
+        return U, U
+
+    def model(self, point: Array) -> Model:
+        frame, U = self.frame, point
+        residual, S = frame.evaluate(U, U)
+        SU, normal, multipliers = S @ U, self._normal(U) if self.length is not None else None, None
+        s = column_norms(U) ** 2
+        if normal is not None:
+            share = divide(self._sum(U.conj() * SU), self._sum(U.conj() * normal))
+            SU, multipliers = SU - share * normal, self._normal(share + jnp.zeros((len(U), 1), s.dtype))
+        gains = s if frame.diagonal is None else frame.diagonal @ square(U)
+        damping = column_norms(S.T)[:, None] + (0 if multipliers is None else jnp.abs(multipliers))
+        scales = 2 * floored(gains + damping)
+
+        def hessian(step: Array) -> Array:
+            image, mirror_image = frame.response(U, U, step, step)
+            image = 2 * image if frame.is_entrywise else image + mirror_image
+            return image + 2 * (S @ step if multipliers is None else S @ step - multipliers * step)
+
+        def precondition(gradient: Array) -> Array:
+            step = gradient / scales
+            if normal is None:
+                return step
+            return step - normal / scales * divide(
+                self._sum(normal.conj() * step), self._sum(square(normal) / scales)
+            )
+
+        def is_global(gap: Array) -> Array:
+            slack = frame.convexity(self.has_diagonal) * jnp.min(s) + gap / (jnp.sum(s) + frame.data)
+            # S U = 0, so adding U Uᴴ lifts only eigenvalues whose sign is that of rounding.
+            shift = slack - (0 if multipliers is None else multipliers)
+            return lapack.is_definite(add_diagonal(S + U @ adjoint(U), shift))
+
+        return Model(
+            residual,
+            self.tangent(U, 2 * SU),
+            Quadratic(hessian, precondition, lambda step: self.tangent(U, step)),
+            lambda noise: jnp.sqrt(scales) * noise,
+            at_least_rounding(norm(jnp.sqrt(scales) * U), frame.data),
+            divide(norm(s), frame.data + residual) if self.length is None else 0.0,
+            is_global,
+        )
+
+
+def mixture(values: Array, rank: int, index: Array, like: Array) -> Array:
+    """Return `rank` orthonormal combinations of some directions, which favour those with large `values`.
+
+    Index 0 takes the first ones. Each other index takes patternless combinations of its own.
+    """
+    first = jnp.zeros_like(like, shape=(len(values), rank)) + jnp.eye(len(values), rank, dtype=like.dtype)
+    mixed = lapack.qr(floored(values)[:, None] * probes(first, 1, index.astype(values.dtype))[0])[0]
+    return jnp.where(index == 0, first, mixed)
+
+
+def is_truncation(S: Array, values: Array, convexity: Array | float, gap: Array) -> Array:
+    """Return whether Y, which has these singular values, is the truncation of Y − S / `convexity`."""
+    limit = convexity * jnp.min(values) + divide(gap, 2 * jnp.sum(values))
+
+    def test() -> Array:
+        gram = adjoint(S) @ S if len(S) >= len(S.T) else S @ adjoint(S)
+        return lapack.is_definite(add_diagonal(-gram, limit**2))
+
+    return when(jnp.asarray(convexity) > 0, test, jnp.asarray(False))
+
+
+def _pair_sums(s: Array) -> Array:
+    """Two columns that are both rounding error need not be orthogonal, and are left alone."""
+    sums = s[:, None] + s
+    return jnp.where(sums > epsilon(s) * jnp.max(s), sums, 0)
+
+
+def _squared_radius(problem: Problem) -> Array | None:
+    match problem.forms[-1]:
+        case forms.FixedDiagonal(value) | forms.Eigenvalues(_, _, value):
+            return value
+    return None

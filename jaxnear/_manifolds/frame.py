@@ -1,0 +1,176 @@
+"""Coordinates X = left Y rightᴴ in which f's Hessian is nearly diagonal, and of order 1.
+
+They make the local method indifferent to the conditioning of B and C, and to weights on rows and columns.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._jax.node import Node, static
+from jaxnear._jax.numerics import divide, every, norm, total
+from jaxnear._linalg.gsvd import gsvd
+from jaxnear._linalg.pattern import Shape
+from jaxnear._linalg.products import adjoint, hermitian_part, sandwich, set_diagonal
+from jaxnear._linalg.svd import graded_svd
+from jaxnear._manifolds.terms import Side, Term, apply, balance, compose
+from jaxnear._problem import Problem
+
+_LIGHT = 0.01  # of the mean squared weight. An entry below it counts as missing in a first guess
+
+
+class Freedom(enum.Enum):
+    """The changes of variables that a set's geometry can follow."""
+
+    ANY = enum.auto()
+    UNITARY = enum.auto()
+    CONGRUENCE = enum.auto()  # the same on both sides, of a Hermitian X
+    TWIN_DIAGONALS = enum.auto()  # and diagonal
+
+
+class _Basis(NamedTuple):
+    matrix: Side = None
+    inverse: Side = None
+    is_whole: Array | bool = True
+
+    def divided(self, scales: Array) -> "_Basis":
+        return _Basis(compose(self.matrix, 1 / scales), compose(scales, self.inverse), self.is_whole)
+
+
+class Frame(Node):
+    """f in these coordinates. `diagonal` is that of its Hessian, or `None` if the Hessian is the identity."""
+
+    left: _Basis
+    right: _Basis
+    terms: tuple[Term, ...]
+    diagonal: Array | None
+    data: Array
+    shape: Shape = static()
+    hermitian: bool = static()
+
+    @classmethod
+    def of(cls, problem: Problem, freedom: Freedom, skips_diagonal: bool = False) -> "Frame":
+        """If it `skips_diagonal`, all members of the set have the same one."""
+        hermitian = freedom in (Freedom.CONGRUENCE, Freedom.TWIN_DIAGONALS)
+        terms, shape = _terms(problem, hermitian, skips_diagonal), problem.shape
+        data = norm(terms[0].weigh(terms[0].target))
+        if not problem.sides and problem.weights is None:
+            return cls(_Basis(), _Basis(), terms, None, data, shape, hermitian)
+        left, right = _bases(terms[0], problem.ridge, freedom)
+        shape = tuple(
+            n if b.matrix is None else b.matrix.shape[1] for b, n in zip((left, right), shape, strict=True)
+        )
+        diagonal = total(term.through(left.matrix, right.matrix).diagonal(shape) for term in terms)
+        diagonal = hermitian_part(diagonal) if hermitian and problem.sides else diagonal
+        if freedom is not Freedom.UNITARY:
+            rows, columns = balance(diagonal, hermitian)
+            left, right = left.divided(jnp.sqrt(rows)), right.divided(jnp.sqrt(columns))
+            diagonal = diagonal / rows[:, None] / columns
+        terms = tuple(term.through(left.matrix, right.matrix) for term in terms)
+        return cls(left, right, terms, diagonal, data, shape, hermitian)
+
+    @property
+    def is_whole(self) -> Array:
+        return every([self.left.is_whole, self.right.is_whole])
+
+    @property
+    def is_entrywise(self) -> bool:
+        return all(side is None or side.ndim == 1 for side in self.terms[0][:2])
+
+    def evaluate(self, U: Array, V: Array) -> tuple[Array, Array]:
+        """Return √(2f) and its gradient in Y = U Vᴴ."""
+        misfits = [term.misfit(U, V) for term in self.terms]
+        gradient = total(term.gradient(misfit) for term, misfit in zip(self.terms, misfits, strict=True))
+        return norm(misfits), self._onto_space(gradient)
+
+    def response(self, U: Array, V: Array, dU: Array, dV: Array) -> tuple[Array, Array]:
+        left, right = zip(*(term.response(U, V, dU, dV) for term in self.terms), strict=True)
+        return total(left), total(right)
+
+    def pull(self) -> Array:
+        """Return minus the gradient at zero."""
+        fit = self.terms[0]
+        return self._onto_space(fit.gradient(fit.weigh(fit.target)))
+
+    def guess(self) -> Array:
+        """Return about the best Y of all. Where entries are missing, the others are raised to make up."""
+        if self.diagonal is None:
+            return self.pull()
+        softened = self.diagonal + _LIGHT * jnp.mean(self.diagonal)
+        rows, columns = balance(divide(self.diagonal, softened), self.hermitian)
+        return divide(self.pull(), softened) / rows[:, None] / columns
+
+    def guess_or(self, X: Array | None, usable: Array | None) -> Array:
+        """Return X in these coordinates if it is usable, and the guess if not."""
+        if X is None or usable is None:
+            return self.guess()
+        Y = sandwich(
+            self.left.inverse, X, None if self.right.inverse is None else adjoint(self.right.inverse)
+        )
+        return jnp.where(usable, hermitian_part(Y) if self.hermitian else Y, self.guess())
+
+    def bound(self) -> Array:
+        """Return a diagonal that the Hessian is sure to exceed."""
+        return self._onto_space(total(term.bound(self.shape) for term in self.terms))
+
+    def convexity(self, skips_diagonal: bool = False) -> Array | float:
+        """Return a lower bound on f's curvature, in the directions that the coordinates have kept."""
+        if self.diagonal is None:
+            return 1.0
+        seen = self.diagonal > 0
+        bound = jnp.where(jnp.any(seen, axis=1, keepdims=True) & jnp.any(seen, axis=0), self.bound(), jnp.inf)
+        least = jnp.min(set_diagonal(bound, jnp.inf) if skips_diagonal else bound)
+        return jnp.where(jnp.isfinite(least), least, 0)
+
+    def to_x(self, U: Array, V: Array) -> tuple[Array, Array]:
+        return apply(self.left.matrix, U), apply(self.right.matrix, V)
+
+    def _onto_space(self, M: Array) -> Array:
+        return hermitian_part(M) if self.hermitian and not self.is_entrywise else M
+
+
+def _terms(problem: Problem, hermitian: bool, skips_diagonal: bool) -> tuple[Term, ...]:
+    """Without B and C, f is one weighted distance plus a constant, which is left out."""
+    A, weights, ridge = problem.A, problem.weights, problem.ridge
+    if problem.sides:
+        fit = Term(problem.B, None if problem.C is None else adjoint(problem.C), weights, A)
+        if ridge is None:
+            return (fit,)
+        return fit, Term(jnp.sqrt(ridge) + jnp.zeros(problem.shape[0], ridge.dtype), None, None, None)
+    symmetrise = hermitian_part if hermitian else lambda M: M
+    if weights is None:
+        return (Term(None, None, None, symmetrise(A)),)
+    squares = symmetrise(weights**2 + (0 if ridge is None else ridge))
+    target = divide(symmetrise(weights**2 * A), squares)
+    return (Term(None, None, jnp.sqrt(set_diagonal(squares, 0) if skips_diagonal else squares), target),)
+
+
+def _bases(fit: Term, ridge: Array | None, freedom: Freedom) -> tuple[_Basis, _Basis]:
+    """Return bases in which both sides have orthogonal columns. Without a ridge, null ones are left out."""
+    sides = [
+        None if given is None else weighted
+        for given, weighted in zip(fit[:2], fit.weighted_sides(), strict=True)
+    ]
+    if freedom is Freedom.TWIN_DIAGONALS or all(side is None for side in sides):
+        return _Basis(), _Basis()
+    if freedom is Freedom.CONGRUENCE:
+        if ridge is not None and all(side is not None for side in sides):
+            identity = jnp.eye(sides[0].shape[1], dtype=sides[0].dtype)
+            sides = [jnp.concatenate([side, jnp.sqrt(jnp.sqrt(ridge)) * identity]) for side in sides]
+        M, inverse, beta, gamma = gsvd(*sides)
+        kept = (beta > 0) | (gamma > 0)
+        return (_Basis(M * kept, inverse * kept[:, None], jnp.all(kept)),) * 2
+
+    def basis(side: Side) -> _Basis:
+        if side is None:
+            return _Basis()
+        if ridge is not None or freedom is Freedom.UNITARY:
+            M, inverse, beta, _ = gsvd(side, None)
+            kept = jnp.ones_like(beta, bool) if freedom is Freedom.UNITARY else (beta > 0) | (ridge > 0)
+            return _Basis(M * kept, inverse * kept[:, None], jnp.all(kept))
+        _, s, V = graded_svd(side)
+        return _Basis(V * (s > 0), adjoint(V * (s > 0)), jnp.sum(s > 0) == len(V))
+
+    return basis(sides[0]), basis(sides[1])

@@ -1,0 +1,97 @@
+"""All that the local method and the verifier may ask of a manifold."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._jax.node import Node
+from jaxnear._jax.numerics import epsilon
+from jaxnear._linalg.products import adjoint
+from jaxnear._linalg.steihaug import Map, Quadratic
+from jaxnear._problem import Problem
+
+Point = Any  # a pytree of arrays. A step from one is a single array
+
+_FLOOR = 4  # times √ε of the largest: no direction's scale is smaller, so that a flat one shows as flat
+
+
+class Model(NamedTuple):
+    """f around a point, as a function of the step.
+
+    The preconditioner M is near the Gauss-Newton Hessian, so the length of a step in its norm is about the
+    change in the fit, and curvatures relative to it are about 1.
+    """
+
+    residual: Array  # √(2f), but for a part that no X can change
+    gradient: Array
+    quadratic: Quadratic
+    root: Map  # of M: it turns white noise into a gradient with an equal share in every direction
+    size: Array  # of the point itself in M's norm
+    growth: Array | float  # X's size over the fit's. It is large if X hides where the data do not look
+    is_global: Callable[[Array], Array]  # whether duality shows that no X is better by this much of f
+
+    def optimality(self) -> Array:
+        return self.quadratic.length(self.gradient) / self.size
+
+
+class Manifold(Node):
+    """A smooth set, together with one frozen problem on it."""
+
+    starts: ClassVar[int]  # how many starting points are worth trying
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Manifold":
+        raise NotImplementedError
+
+    @property
+    def data(self) -> Array:
+        """The norm of the weighted target."""
+        raise NotImplementedError
+
+    @property
+    def is_whole(self) -> Array | bool:
+        """Whether its steps reach every X nearby. It may leave out directions that f cannot see."""
+        return True
+
+    def seeds(self, X: Array | None, usable: Array | None) -> Any:
+        """Return what `start` needs to know: of X if that is `usable`, and otherwise of the data."""
+        raise NotImplementedError
+
+    def start(self, seeds: Any, index: Array) -> Point:
+        """Return the point nearest the seeds for index 0, and a different variation on it for each other."""
+        raise NotImplementedError
+
+    def origin(self, point: Point) -> Array:
+        """Return the step of zero."""
+        return jnp.zeros_like(point)
+
+    def tangent(self, point: Point, step: Array) -> Array:
+        """Project onto the steps that stay in the set and change X, and not only how it is written."""
+        return step
+
+    def retract(self, point: Point, step: Array) -> Point:
+        raise NotImplementedError
+
+    def factors(self, point: Point, step: Array, problem: Problem) -> tuple[Array, Array | None]:
+        """Return L and R with X = L Rᴴ after the step, differentiably. `None` is the identity."""
+        raise NotImplementedError
+
+    def model(self, point: Point) -> Model:
+        raise NotImplementedError
+
+    def matrix(self, point: Point, step: Array, problem: Problem) -> Array:
+        left, right = self.factors(point, step, problem)
+        return left if right is None else left @ adjoint(right)
+
+
+def floored(scales: Array) -> Array:
+    """Make a preconditioner's diagonal safely positive."""
+    top = jnp.max(scales)
+    return scales + jnp.where(top > 0, _FLOOR * epsilon(scales) ** 0.5 * top, 1)
+
+
+def at_least_rounding(size: Array, data: Array) -> Array:
+    """Return a size to measure errors by, even where X is zero."""
+    return jnp.maximum(size + epsilon(size) ** 0.5 * data, epsilon(size) ** 2)

@@ -1,0 +1,91 @@
+"""Newton's method in a trust region, on any manifold (Absil, Baker and Gallivan 2007).
+
+A step that is refused is shortened and not solved for again (Nocedal and Yuan 1998), so f is expanded once for
+each step.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._jax.loop import Limits, Progress, iterate
+from jaxnear._jax.numerics import epsilon, few_roundings, inner, select
+from jaxnear._linalg.definite import generous_steps
+from jaxnear._linalg.steihaug import truncated_cg
+from jaxnear._manifolds.interface import Manifold, Point
+
+_POOR, _GOOD = 0.1, 0.7  # shares of the predicted gain: below one a step is refused, above the other trusted
+_SHRINK = 0.25
+_FORCING = 0.1  # the least that an inner solve must reduce the gradient by
+_MOST_INNER_STEPS = 500  # a step that needs more is better cut short
+_PATIENCE = 3  # steps that gain only rounding and do not halve the gradient, before that is taken as the end
+_RUNAWAY_DIGITS = 0.25  # of the dtype's. An X that has outgrown the fit by these is on its way to infinity
+
+
+class Found(NamedTuple):
+    point: Point
+    residual: Array
+    progress: Progress
+
+
+class _Step(NamedTuple):
+    direction: Array
+    slope: Array
+    curvature: Array
+    length: Array
+    is_cut: Array
+
+    def shortened(self) -> "_Step":
+        direction, slope, curvature, length, _ = self
+        scaled = _SHRINK * direction, _SHRINK * slope, _SHRINK**2 * curvature, _SHRINK * length
+        return _Step(*scaled, jnp.asarray(True))
+
+
+class _State(NamedTuple):
+    point: Point
+    residual: Array
+    optimality: Array
+    step: _Step
+    radius: Array
+    idle: Array  # steps in a row without progress
+
+
+def descend(manifold: Manifold, point: Point, nudge: Array, limits: Limits) -> Found:
+    """Go downhill from the point that `nudge` leads to."""
+
+    def advance(state: _State, steps: Array) -> tuple[_State, Progress]:
+        last, is_first = state.step, steps == 0
+        trial = manifold.retract(state.point, last.direction)
+        model = manifold.model(trial)
+        residual, optimality = model.residual, model.optimality()
+
+        # Near the answer both gains are rounding error, which must not count against the step.
+        rounding = few_roundings(residual) * state.residual * (state.residual + manifold.data)
+        predicted = -last.slope - last.curvature / 2
+        gained = (state.residual - residual) * (state.residual + residual) / 2
+        accepted = is_first | (gained + rounding >= _POOR * (predicted + rounding))
+        radius = jnp.where(last.is_cut & (gained >= _GOOD * predicted), 2 * state.radius, state.radius)
+        radius = jnp.where(is_first, jnp.minimum(residual, model.size), radius)
+        is_idle = ~is_first & (predicted <= rounding) & ~(accepted & (optimality < state.optimality / 2))
+        idle = jnp.where(is_idle, state.idle + 1, 0)
+        stalled = (idle >= _PATIENCE) | (accepted & (model.growth > epsilon(residual) ** -_RUNAWAY_DIGITS))
+
+        forcing = jnp.clip(jnp.sqrt(optimality), _FORCING * limits.tol / optimality, _FORCING)
+        goes_on = accepted & (optimality > limits.tol) & ~stalled
+        most = jnp.where(goes_on, min(generous_steps(nudge.size), _MOST_INNER_STEPS), 0)
+        search = truncated_cg(model.quadratic, -model.gradient, forcing, most, radius)
+        slope = inner(model.gradient, search.x)
+        step = _Step(search.x, slope, -slope - inner(search.residual, search.x), search.length, search.is_cut)
+
+        refused = state._replace(step=last.shortened(), radius=_SHRINK * last.length, idle=idle)
+        state = select(accepted, _State(trial, residual, optimality, step, radius, idle), refused)
+        return state, Progress(steps + 1, state.optimality, stalled=stalled)
+
+    progress = Progress.first(nudge)
+    unknown, zero = progress.optimality, jnp.zeros_like(progress.optimality)
+    first = _State(
+        point, unknown, unknown, _Step(nudge, zero, zero, zero, jnp.asarray(False)), zero, jnp.int32(0)
+    )
+    state, progress = iterate(advance, first, progress, limits)
+    return Found(state.point, state.residual, progress)
