@@ -9,6 +9,9 @@ from jax import Array, lax
 _LONG_SUM = 2**14  # entries. Beyond that, a product sums columns several times faster than a reduction
 _SLABS = 8  # of rows, added first. That fuses with what makes the entries, which are then never stored
 _VECTORISED = 32  # entries of a row. A shorter one is unrolled into scalar code, three times as slow an entry
+_LANES = 8  # columns. A product with a factor of another width takes up to four times as long
+_FEW_COLUMNS = 24  # up to which a sum of outer products beats a matrix product
+_LARGE = 2**12  # entries of a matrix. Below that, no product's kernel matters
 
 
 def unfused(M: Array) -> Array:
@@ -50,3 +53,23 @@ def vectorisable(M: Array) -> Array:
     length = M.shape[-1]
     padding = _VECTORISED - length if _VECTORISED // 2 <= length < _VECTORISED else 0
     return jnp.pad(M, [(0, 0)] * (M.ndim - 1) + [(0, padding)])
+
+
+def times_thin(M: Array, V: Array) -> Array:
+    """Return M V for a V of few columns."""
+    if M.size < _LARGE:
+        return M @ V
+    return (M @ jnp.pad(V, ((0, 0), (0, -V.shape[1] % _LANES))))[:, : V.shape[1]]
+
+
+def adjoint_times_thin(M: Array, U: Array) -> Array:
+    """Return Mᴴ U for a U of few columns, without reading M across its rows."""
+    return lax.optimization_barrier(stored_adjoint(U) @ M).conj().T
+
+
+def outer_thin(U: Array, V: Array) -> Array:
+    """Return U Vᴴ for factors of few columns, in a form that fuses with the entrywise work that follows."""
+    if U.shape[1] > _FEW_COLUMNS or len(U) * len(V) < _LARGE:
+        return U @ V.conj().T
+    rows = stored_adjoint(V)
+    return functools.reduce(operator.add, [U[:, k, None] * rows[k] for k in range(len(rows))])

@@ -12,6 +12,7 @@ gives Y back. With μ = 0 this says that Y solves the convex problem without the
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._compat.kernels import adjoint_times_thin, sums_along, times_thin
 from jaxnear._jax.loop import when
 from jaxnear._jax.node import static
 from jaxnear._jax.numerics import divide, epsilon, norm, positive, square
@@ -70,7 +71,7 @@ class Factors(_Factored):
     def seeds(self, X: Array | None, usable: Array | None) -> tuple[Array, Array]:
         Y = self.frame.guess_or(X, usable)
         count = min(self.rank + _SPARE, *Y.shape)
-        V = leading_eigenpairs(lambda M: adjoint(adjoint(Y @ M) @ Y), Y[0], count)[1]
+        V = leading_eigenpairs(lambda M: adjoint_times_thin(Y, times_thin(Y, M)), Y[0], count)[1]
         U, s, W = thin_svd(Y @ V)
         return s, jnp.concatenate([U, V @ W]) * jnp.sqrt(s)
 
@@ -95,7 +96,7 @@ class Factors(_Factored):
         assert frame.diagonal is not None
 
         def by_gradient(U: Array, V: Array) -> Array:
-            return jnp.concatenate([S @ V, adjoint(adjoint(U) @ S)])
+            return jnp.concatenate([times_thin(S, V), adjoint_times_thin(S, U)])
 
         def hessian(step: Array) -> Array:
             return jnp.concatenate(frame.response(U, V, *self._split(step))) + by_gradient(*self._split(step))
@@ -104,8 +105,12 @@ class Factors(_Factored):
             return is_truncation(S, s, frame.convexity(), gap)
 
         s = column_norms(U) ** 2
-        gains = jnp.concatenate([frame.diagonal @ square(V), (square(U).T @ frame.diagonal).T])
-        scales = floored(gains + jnp.concatenate([column_norms(S.T), column_norms(S)])[:, None])
+        gains = jnp.concatenate(
+            [times_thin(frame.diagonal, square(V)), adjoint_times_thin(frame.diagonal, square(U))]
+        )
+        scales = floored(
+            gains + jnp.concatenate([_row_norms(S), jnp.sqrt(sums_along(square(S), 0)[0])])[:, None]
+        )
         return Model(
             residual,
             self.tangent(point, by_gradient(U, V)),
@@ -143,7 +148,7 @@ class Gram(_Factored):
         Y = self.frame.guess_or(X, usable)
         if self.has_diagonal:
             Y = set_diagonal(Y, self.length / self._normal(jnp.ones((len(Y), 1), Y.real.dtype)))
-        values, V = leading_eigenpairs(lambda M: Y @ M, Y[0], min(self.rank + _SPARE, len(Y)))
+        values, V = leading_eigenpairs(lambda M: times_thin(Y, M), Y[0], min(self.rank + _SPARE, len(Y)))
         values = jnp.maximum(values, 0)
         U = V * jnp.sqrt(values)
         if self.length is not None:  # a row of zeros has no nearest point on a sphere
@@ -170,19 +175,19 @@ class Gram(_Factored):
     def model(self, point: Array) -> Model:
         frame, U = self.frame, point
         residual, S = frame.evaluate(U, U)
-        SU, normal, multipliers = S @ U, self._normal(U) if self.length is not None else None, None
+        SU, normal, multipliers = times_thin(S, U), self._normal(U) if self.length is not None else None, None
         s = column_norms(U) ** 2
         if normal is not None:
             share = divide(self._sum(U.conj() * SU), self._sum(U.conj() * normal))
             SU, multipliers = SU - share * normal, self._normal(share + jnp.zeros((len(U), 1), s.dtype))
-        gains = s if frame.diagonal is None else frame.diagonal @ square(U)
-        damping = column_norms(S.T)[:, None] + (0 if multipliers is None else jnp.abs(multipliers))
+        gains = s if frame.diagonal is None else times_thin(frame.diagonal, square(U))
+        damping = _row_norms(S)[:, None] + (0 if multipliers is None else jnp.abs(multipliers))
         scales = 2 * floored(gains + damping)
 
         def hessian(step: Array) -> Array:
             image, mirror_image = frame.response(U, U, step, step)
             image = 2 * image if frame.is_entrywise else image + mirror_image
-            return image + 2 * (S @ step if multipliers is None else S @ step - multipliers * step)
+            return image + 2 * (times_thin(S, step) - (0 if multipliers is None else multipliers * step))
 
         def precondition(gradient: Array) -> Array:
             step = gradient / scales
@@ -228,6 +233,10 @@ def is_truncation(S: Array, values: Array, convexity: Array | float, gap: Array)
         return lapack.is_definite(add_diagonal(-gram, limit**2))
 
     return when(jnp.asarray(convexity) > 0, test, jnp.asarray(False))
+
+
+def _row_norms(M: Array) -> Array:
+    return jnp.sqrt(jnp.sum(square(M), axis=1))
 
 
 def _pair_sums(s: Array) -> Array:

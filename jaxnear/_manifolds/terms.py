@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._compat.kernels import adjoint_times_thin, outer_thin, times_thin
 from jaxnear._jax.numerics import divide, positive, square
 from jaxnear._linalg import lapack
 from jaxnear._linalg.pattern import Shape
@@ -26,8 +27,9 @@ class Term(NamedTuple):
 
     def fit(self, U: Array, V: Array | None = None) -> Array:
         """Return left U Vᴴ rightᴴ. `None` is the identity."""
-        right = compose(self.right, V)
-        return sandwich(None, apply(self.left, U), None if right is None else adjoint(right))
+        if V is None:
+            return sandwich(self.left, U, None if self.right is None else adjoint(self.right))
+        return outer_thin(apply(self.left, U), apply(self.right, V))
 
     def misfit(self, U: Array, V: Array | None = None) -> Array:
         return self.weigh(self.fit(U, V) if self.target is None else self.fit(U, V) - self.target)
@@ -45,8 +47,8 @@ class Term(NamedTuple):
         if self.weights is None:
             EV, EhU = P @ (adjoint(Q) @ V), Q @ (adjoint(P) @ U)
         else:
-            E = self.weights**2 * (P @ adjoint(Q))
-            EV, EhU = E @ V, adjoint(adjoint(U) @ E)
+            E = self.weights**2 * outer_thin(P, Q)
+            EV, EhU = times_thin(E, V), adjoint_times_thin(E, U)
         return sandwich_adjoint(self.left, EV, None), sandwich_adjoint(self.right, EhU, None)
 
     def through(self, left: Side, right: Side) -> "Term":

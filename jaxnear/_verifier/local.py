@@ -7,10 +7,11 @@ the flattest direction.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxnear._jax.loop import when
 from jaxnear._jax.numerics import divide, epsilon, inner, largest, norm, ratio
@@ -18,7 +19,8 @@ from jaxnear._linalg import lapack
 from jaxnear._linalg.definite import generous_steps
 from jaxnear._linalg.probing import probes
 from jaxnear._linalg.steihaug import truncated_cg
-from jaxnear._manifolds.interface import Manifold, Point
+from jaxnear._linalg.svd import ranked_svd
+from jaxnear._manifolds.interface import Manifold, Model, Point
 from jaxnear._problem import Problem
 from jaxnear._sets import forms
 from jaxnear._sets.rounding import round_into
@@ -27,68 +29,109 @@ from jaxnear._verifier.verdict import Verdict
 
 _UNLUCKY = 1e-2  # about the chance that the right side has so small a share in a given direction
 _MOST_STEPS = 3000  # of conjugate gradients. A Hessian that needs more is too ill-conditioned to judge
-_FLAT = 4  # times the shift: a curvature that is not told from zero
+_FLAT = 4  # times the shift: a curvature that is too near zero for a derivative
 _RUNAWAY = 10  # growth at which a flat direction is taken to lead to infinity
 _SKETCH = 4  # columns beyond the rank, with which a sketch shows the next singular value
 
 
-def verify_local(problem: Problem, manifold: Manifold, point: Point, tol: Array | None) -> Verdict:
-    model, origin = manifold.model(point), manifold.origin(point)
-    limit, aim = limits_and_aims(origin, tol)
-    # A gradient that is rounding error then gives a step within the limit, even where f is flat.
+class _Curvature(NamedTuple):
+    """What the two solves show."""
+
+    newton: Array
+    length: Array  # of Newton's step, relative to the point
+    unresolved: Array  # how much longer the true one may be
+    flattest: Array  # the least curvature, with the shift
+    is_minimum: Array
+    descent: Array
+
+
+def verify_local(
+    problem: Problem, manifold: Manifold, point: Point, tol: Array | None, differentiated: Array
+) -> Verdict:
+    model, origin, data = manifold.model(point), manifold.origin(point), manifold.data
+    (limit, aim), (strict_limit, strict_aim) = limits_and_aims(origin, tol), limits_and_aims(origin)
+    # With this shift, a gradient that is rounding error gives a step within the limit even where f is flat.
     noise = BACKWARD_ERROR * epsilon(origin)
-    shift = noise / limits_and_aims(origin)[0].X
+    shift = noise / strict_limit.X
 
-    probe = manifold.tangent(point, model.root(probes(origin, 1)[0]))
-    sides, accuracy = jnp.stack([-model.gradient, probe]), _UNLUCKY / math.sqrt(origin.size)
-    steps = min(generous_steps(origin.size), _MOST_STEPS)
-    searches = jax.vmap(lambda rhs: truncated_cg(model.quadratic, rhs, accuracy, steps, shift=shift))(sides)
-    newton, probed = (jax.tree.map(lambda leaf, k=k: leaf[k], searches) for k in range(2))
-    is_minimum = ~jnp.any(searches.is_cut) & jnp.all(searches.steps < steps)
-    flattest = jnp.where(probed.steps > 0, divide(inner(probed.x, probe), probed.length**2), 1)
+    X, slope = jax.linearize(lambda step: manifold.matrix(point, step, problem), origin)
+    X, residual = round_into(problem.blocks, X), model.residual
+    misfit = _relative_misfit(problem, X, residual, data)
+    fits, gap = misfit <= strict_limit.data, strict_aim.data * residual * (residual + data)
+    is_global = when(~fits, lambda: model.is_global(gap), fits)
 
-    X, change = jax.jvp(lambda step: manifold.matrix(point, step, problem), (origin,), (newton.x,))
-    X = round_into(problem.blocks, X)
-    residual, data = model.residual, manifold.data
-    error = ratio(norm(change), norm(X) + noise / limit.X * norm(problem.A))
-    error += ratio(jnp.sqrt(jnp.abs(newton.energy)), flattest * model.size)
-    gain = jnp.minimum(divide(jnp.abs(inner(model.gradient, newton.x)), residual), residual)
+    # A proof leaves no need to look for a way down, unless B and C could hide a long way to the minimiser.
+    found = _examine(model, origin, shift, is_global & ~differentiated & (problem.sides == 0))
+    is_flat = found.flattest <= _FLAT * shift
+    is_free = when(is_flat, lambda: (model.growth < _RUNAWAY) & (_contrast(problem) > shift**0.5), ~is_flat)
+    change = slope(found.newton)
+    error = ratio(norm(change), norm(X) + noise / limit.X * norm(problem.A)) + found.unresolved
+    curvature = found.flattest - shift
+    error *= jnp.where(curvature > noise, found.flattest / curvature, 1)  # which undoes the shift
+    gain = jnp.minimum(divide(jnp.abs(inner(model.gradient, found.newton)), residual), residual)
     violation, loss = _violation(problem, X), _rounding_loss(problem, X, residual)
-    is_minimum &= (flattest > _FLAT * shift) | (model.growth < _RUNAWAY)
 
     def error_ratio(allowed: Tolerances) -> Array:
         excess = allowed.residual * residual + allowed.data * data
-        local = jnp.where(is_minimum, jnp.maximum(error / allowed.X, ratio(gain, excess)), jnp.inf)
-        exact = ratio(_unweighted_misfit(problem, X, residual, data), noise)
-        return largest([jnp.minimum(local, exact), violation / allowed.membership, ratio(loss, excess)])
-
-    verdict = Verdict.of(X, model.optimality(), error_ratio(limit), error_ratio(aim), change, limit)
-    strict = limits_and_aims(origin)
-    fits = _unweighted_misfit(problem, X, residual, data) <= strict[0].data
-    is_global = when(
-        verdict.is_right & ~fits, lambda: model.is_global(strict[1].data * residual * (residual + data)), fits
-    )
+        local = jnp.maximum(error / allowed.X, ratio(gain, excess))
+        stationary = jnp.minimum(jnp.where(found.is_minimum & is_free, local, jnp.inf), misfit / noise)
+        return largest([stationary, violation / allowed.membership, ratio(loss, excess)])
 
     # Where Newton's step would change the least curvature, the derivative is not known.
-    is_clear = is_minimum & manifold.is_whole & (flattest > _FLAT * shift)
-    kink = ratio(newton.length, derivative_limit(origin) * flattest * model.size)
-    search = jax.tree.map(lambda a, b: jnp.where(probed.is_cut, a, b), probed, newton)
-    descent = search.is_cut * divide(
-        search.direction, jnp.sqrt(jnp.abs(inner(search.direction, search.direction_dual)))
+    kink = ratio(found.length, derivative_limit(origin) * found.flattest)
+    return Verdict.of(X, model.optimality(), error_ratio(limit), error_ratio(aim), change, limit)._replace(
+        kink=jnp.where(found.is_minimum & manifold.is_whole & ~is_flat, kink, jnp.inf),
+        is_only_local=~is_global,
+        descent=found.descent,
     )
-    return verdict._replace(
-        kink=jnp.where(is_clear, kink, jnp.inf), is_only_local=~is_global, descent=model.size * descent
+
+
+def _examine(model: Model, origin: Array, shift: float, is_proven: Array) -> _Curvature:
+    """If the minimum `is_proven`, do not probe, and trust that no curvature is below √ε."""
+    quadratic, assumed = model.quadratic, epsilon(origin) ** 0.5
+    probe = jnp.where(is_proven, 0, quadratic.project(model.root(probes(origin, 1)[0])))
+    accuracy, steps = _UNLUCKY / math.sqrt(origin.size), min(generous_steps(origin.size), _MOST_STEPS)
+    enough = ratio(limits_and_aims(origin)[0].X * assumed, model.optimality())
+    accuracy = jnp.where(is_proven, jnp.clip(enough, accuracy, 0.5), accuracy)
+    searches = lax.map(
+        lambda rhs: truncated_cg(quadratic, rhs, accuracy, steps, shift=shift),
+        jnp.stack([-model.gradient, probe]),
     )
+    newton, probed = (jax.tree.map(lambda leaf, k=k: leaf[k], searches) for k in range(2))
+    flattest = jnp.where(probed.steps > 0, divide(inner(probed.x, probe), probed.length**2), 1)
+    cut = jax.tree.map(lambda a, b: jnp.where(probed.is_cut, a, b), probed, newton)
+    return _Curvature(
+        newton.x,
+        newton.length / model.size,
+        ratio(jnp.sqrt(jnp.abs(newton.energy)), flattest * model.size),
+        flattest,
+        ~cut.is_cut & jnp.all(searches.steps < steps),
+        cut.direction
+        * divide(cut.is_cut * model.size, jnp.sqrt(jnp.abs(inner(cut.direction, cut.direction_dual)))),
+    )
+
+
+def _contrast(problem: Problem) -> Array:
+    """Return the least curvature that B, C and the weights give any direction they see, over the greatest.
+
+    If that is low, a direction that seems flat may only be faint, and X along it is not free but unknown.
+    """
+    gains = [ranked_svd(M)[1] for M in (problem.B, problem.C) if M is not None]
+    gains += [] if problem.weights is None else [problem.weights]
+    spreads = [
+        divide(jnp.min(jnp.where(s > 0, s, jnp.max(s))), jnp.max(s)) + (jnp.max(s) == 0) for s in gains
+    ]
+    return math.prod(spreads, start=jnp.ones((), problem.A.real.dtype)) ** 2
 
 
 def _violation(problem: Problem, X: Array) -> Array:
-    """A product of factors has its rank by construction, but a sequence only as far as it was computed well."""
+    """A product of factors is in its set by construction. A sequence has its rank only if it is accurate."""
     match problem.forms:
         case forms.RankBound(rank), forms.Ties():
             X = X if len(X) <= len(X.T) else X.T
             s = lapack.singular_values(X if len(X) <= rank + _SKETCH else X @ probes(X[0], rank + _SKETCH).T)
             return ratio(s[rank], s[0])
-    return problem.violation(X)
+    return problem.blocks[0]._violation(X)
 
 
 def _rounding_loss(problem: Problem, X: Array, residual: Array) -> Array:
@@ -100,10 +143,9 @@ def _rounding_loss(problem: Problem, X: Array, residual: Array) -> Array:
     return jnp.maximum(jnp.sqrt(squared) - residual, 0)
 
 
-def _unweighted_misfit(problem: Problem, X: Array, residual: Array, data: Array) -> Array:
-    """Return the relative misfit. Light entries count in full, since heavy ones could hide a poor minimum."""
+def _relative_misfit(problem: Problem, X: Array, residual: Array, data: Array) -> Array:
+    """Light entries count in full, since heavy ones could hide a poor minimum."""
     if problem.weights is None:
         return ratio(residual, data)
-    return jnp.maximum(
-        ratio(residual, data), ratio(norm(problem.unweigh(problem.misfit(X))), norm(problem.A))
-    )
+    unweighted = ratio(norm(problem.unweigh(problem.misfit(X))), norm(problem.A))
+    return jnp.maximum(ratio(residual, data), unweighted)

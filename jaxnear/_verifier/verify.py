@@ -27,7 +27,8 @@ def verify(problem: Problem, certificate: Certificate, tol: Array | None, differ
         case Balanced():
             return verify_balanced(problem, certificate, tol, differentiated)
         case Local():
-            return verify_local(problem, *lax.stop_gradient(certificate), tol=tol)
+            manifold, point = lax.stop_gradient(certificate)
+            return verify_local(problem, manifold, point, tol, differentiated)
         case Polar():
             return verify_polar(problem, *lax.stop_gradient(certificate))
     return verify_stationary(problem, certificate, tol, differentiated & certificate.has_derivative)
