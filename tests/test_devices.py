@@ -36,6 +36,10 @@ METHODS = [
     ("Stochastic & Box", "BC", {"weights": 2.0, "ridge": 0.1}),
     ("DoublyStochastic", "B", {"method": "dykstra", "weights": 2.0}),
     ("Orthogonal", "B", {}),
+    ("Orthogonal", "BC", {}),
+    ("Rank", "", {"weights": 2.0}),
+    ("Rank & Correlation", "", {}),
+    ("Rank & Hankel", "", {}),
     ("NuclearBall", "B", {"penalty": 0.1 * jn.L1()}),
     ("Linear", "BC", {"loss": jn.Spectral()}),
     ("Nonnegative", "B", {"loss": jn.Huber(1.0)}),
@@ -171,7 +175,12 @@ def test_every_method_lowers_on_a_mesh(case):
         ("Correlation", ""),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
-            for case in [("DoublyStochastic", ""), ("Stochastic", "B"), ("Toeplitz", "B")]
+            for case in [
+                ("DoublyStochastic", ""),
+                ("Stochastic", "B"),
+                ("Toeplitz", "B"),
+                ("Rank & Correlation", ""),
+            ]
         ),
     ],
 )
@@ -180,7 +189,7 @@ def test_a_sharded_batch_gives_the_same_values_and_gradients(names, given):
     A = Draw(0)(8, *A.shape)
 
     def both(A, sides):
-        X, pullback = jax.vjp(lambda A: jn.nearest(A, constraint, **sides), A)
+        X, pullback = jax.vjp(lambda A: jn.nearest(A, constraint, method="local", **sides), A)
         return X, pullback(X)[0]
 
     expected = jax.jit(both)(A, sides)

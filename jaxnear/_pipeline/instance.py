@@ -35,17 +35,18 @@ def solve_instance(
     answer = solve_and_verify(problem, method, request)
 
     solution = _report(answer, limits.tol, units, result, valid, empty)
-    inputs, converged = arguments._replace(init=None, tol=None, max_steps=None), solution.converged
-    if answer.verdict.is_only_local is not None and method != "local":
-        status = jnp.where(
-            converged & answer.verdict.is_only_local, Status.LOCAL_MINIMUM.value, solution.status
-        )
-        solution = solution._replace(status=status)
-        converged = solution.converged if strict else converged
+    verdict, is_right, is_smooth = answer.verdict, solution.converged, ~hides_variances(problem.frozen())
+    if verdict.is_only_local is not None:
+        is_smooth &= verdict.kink <= 1
+        if method != "local":
+            status = jnp.where(is_right & verdict.is_only_local, Status.LOCAL_MINIMUM.value, solution.status)
+            solution = solution._replace(status=status)
     # The derivative of an answer that is flagged is NaN, even in an argument that X does not depend on.
+    inputs = arguments._replace(init=None, tol=None, max_steps=None)
+    trusted = solution.converged if strict else is_right
     return solution._replace(
-        X=flagged(solution.X, converged & ~hides_variances(problem.frozen()), inputs),
-        residual=flagged(solution.residual, converged, inputs),
+        X=flagged(solution.X, trusted & is_smooth, inputs),
+        residual=flagged(solution.residual, trusted, inputs),
     )
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._jax.loop import when
-from jaxnear._jax.numerics import divide, epsilon, inner, largest, norm, ratio
+from jaxnear._jax.numerics import ByPrecision, divide, epsilon, inner, largest, norm, ratio
 from jaxnear._linalg import lapack
 from jaxnear._linalg.definite import generous_steps
 from jaxnear._linalg.probing import probes
@@ -27,6 +27,9 @@ from jaxnear._sets.rounding import round_into
 from jaxnear._verifier.tolerances import BACKWARD_ERROR, Tolerances, derivative_limit, limits_and_aims
 from jaxnear._verifier.verdict import Verdict
 
+_GAP = ByPrecision(
+    1e-6, 1e-12
+)  # in f, relative to the misfit times the data: minima this close count as tied
 _UNLUCKY = 1e-2  # about the chance that the right side has so small a share in a given direction
 _MOST_STEPS = 3000  # of conjugate gradients. A Hessian that needs more is too ill-conditioned to judge
 _FLAT = 4  # times the shift: a curvature that is too near zero for a derivative
@@ -49,7 +52,7 @@ def verify_local(
     problem: Problem, manifold: Manifold, point: Point, tol: Array | None, differentiated: Array
 ) -> Verdict:
     model, origin, data = manifold.model(point), manifold.origin(point), manifold.data
-    (limit, aim), (strict_limit, strict_aim) = limits_and_aims(origin, tol), limits_and_aims(origin)
+    (limit, aim), strict_limit = limits_and_aims(origin, tol), limits_and_aims(origin)[0]
     # With this shift, a gradient that is rounding error gives a step within the limit even where f is flat.
     noise = BACKWARD_ERROR * epsilon(origin)
     shift = noise / strict_limit.X
@@ -57,7 +60,7 @@ def verify_local(
     X, slope = jax.linearize(lambda step: manifold.matrix(point, step, problem), origin)
     X, residual = round_into(problem.blocks, X), model.residual
     misfit = _relative_misfit(problem, X, residual, data)
-    fits, gap = misfit <= strict_limit.data, strict_aim.data * residual * (residual + data)
+    fits, gap = misfit <= strict_limit.data, _GAP.of(X.dtype) * residual * (residual + data)
     is_global = when(~fits, lambda: model.is_global(gap), fits)
 
     # A proof leaves no need to look for a way down, unless B and C could hide a long way to the minimiser.

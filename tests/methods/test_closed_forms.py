@@ -98,14 +98,18 @@ def test_orthogonal_matches_scipy_on_either_side():
 @pytest.mark.parametrize(
     ("constraint", "arguments", "words"),
     [
-        (jn.Rank(1), {"weights": np.ones((3, 3))}, "Rank with weights"),
         (jn.Rank(1), {"method": "dykstra"}, "not convex"),
-        (jn.Rank(1), {"B": np.eye(3), "C": np.eye(3), "ridge": 1.0}, "both B and C"),
         (jn.Eigenvalue(1), {"B": np.eye(3), "ridge": 1.0}, "ridge"),
-        (jn.Orthogonal(), {"B": np.eye(3), "C": np.eye(3)}, "B or C must be None"),
-        (jn.Orthogonal(), {"B": np.ones((3, 4))}, "B must be None"),
+        (jn.Eigenvalue(1), {"weights": np.ones((3, 3))}, r"Rank\(n - 1\)"),
+        (jn.Rank(1) & jn.Nonnegative(), {}, "may meet one of.*Nuclear"),
+        (jn.Rank(1) & jn.PSD() & jn.Toeplitz(), {}, "may meet one of"),
+        (jn.Rank(1) & jn.Circulant(), {}, "may meet one of"),
+        (jn.Rank(2) & jn.SkewSymmetric(), {}, "may meet one of"),
+        (jn.Rank(1) & jn.Symmetric(), {"B": np.eye(3)}, "`Rank & PSD` takes them"),
+        (jn.Rank(1) & jn.PSD(0, 1), {"B": np.eye(3)}, "max_eigenvalue"),
+        (jn.Rank(1) & jn.Hankel(), {"C": np.eye(3)}, "Use `weights`"),
     ],
 )
-def test_a_problem_without_a_global_method_is_refused(constraint, arguments, words):
+def test_a_problem_without_a_method_is_refused(constraint, arguments, words):
     with pytest.raises(ValueError, match=words):
         jax.jit(lambda A: jn.solve(A, constraint, **arguments))(np.eye(3))

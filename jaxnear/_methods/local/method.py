@@ -106,9 +106,12 @@ class TrustRegion(Method):
         return state, (explores | polishes) & (state.steps < request.limits.max_steps)
 
     def conclude(self, state: _State, details: Found, verdict: Verdict) -> Outcome:
+        origin = self.manifold.origin(details.point)
         return Outcome(
             system=Stationarity(self.manifold, details.point, verdict.kink <= 1),
-            root=self.manifold.origin(details.point),
+            root=jnp.where(
+                verdict.is_right, origin, origin
+            ),  # under `vmap`, it must be batched as its tangent is
             progress=details.progress._replace(steps=state.steps),
             memory=Memory(()),
         )

@@ -19,7 +19,7 @@ _POOR, _GOOD = 0.1, 0.7  # shares of the predicted gain: below one a step is ref
 _SHRINK = 0.25
 _FORCING = 0.1  # the least that an inner solve must reduce the gradient by
 _MOST_INNER_STEPS = 500  # a step that needs more is better cut short
-_PATIENCE = 3  # steps that gain only rounding and do not halve the gradient, before that is taken as the end
+_PATIENCE = 4  # steps that gain only rounding and do not halve the gradient, before that is taken as the end
 _RUNAWAY_DIGITS = 0.25  # of the dtype's. An X that has outgrown the fit by these is on its way to infinity
 
 
@@ -48,7 +48,8 @@ class _State(NamedTuple):
     optimality: Array
     step: _Step
     radius: Array
-    idle: Array  # steps in a row without progress
+    record: tuple[Array, Array]  # the residual and the optimality when either last fell markedly
+    idle: Array  # steps since then
 
 
 def descend(manifold: Manifold, point: Point, nudge: Array, limits: Limits) -> Found:
@@ -63,12 +64,16 @@ def descend(manifold: Manifold, point: Point, nudge: Array, limits: Limits) -> F
         # Near the answer both gains are rounding error, which must not count against the step.
         rounding = few_roundings(residual) * state.residual * (state.residual + manifold.data)
         predicted = -last.slope - last.curvature / 2
-        gained = (state.residual - residual) * (state.residual + residual) / 2
+        gained = _gain(state.residual, residual)
         accepted = is_first | (gained + rounding >= _POOR * (predicted + rounding))
         radius = jnp.where(last.is_cut & (gained >= _GOOD * predicted), 2 * state.radius, state.radius)
         radius = jnp.where(is_first, jnp.minimum(residual, model.size), radius)
-        is_idle = ~is_first & (predicted <= rounding) & ~(accepted & (optimality < state.optimality / 2))
-        idle = jnp.where(is_idle, state.idle + 1, 0)
+        record_residual, record_optimality = state.record
+        is_record = accepted & (
+            is_first | (_gain(record_residual, residual) > rounding) | (optimality < record_optimality / 2)
+        )
+        record = select(is_record, (residual, optimality), state.record)
+        idle = jnp.where(is_record, 0, state.idle + (accepted | (predicted <= rounding)))
         stalled = (idle >= _PATIENCE) | (accepted & (model.growth > epsilon(residual) ** -_RUNAWAY_DIGITS))
 
         forcing = jnp.clip(jnp.sqrt(optimality), _FORCING * limits.tol / optimality, _FORCING)
@@ -79,13 +84,23 @@ def descend(manifold: Manifold, point: Point, nudge: Array, limits: Limits) -> F
         step = _Step(search.x, slope, -slope - inner(search.residual, search.x), search.length, search.is_cut)
 
         refused = state._replace(step=last.shortened(), radius=_SHRINK * last.length, idle=idle)
-        state = select(accepted, _State(trial, residual, optimality, step, radius, idle), refused)
+        state = select(accepted, _State(trial, residual, optimality, step, radius, record, idle), refused)
         return state, Progress(steps + 1, state.optimality, stalled=stalled)
 
     progress = Progress.first(nudge)
     unknown, zero = progress.optimality, jnp.zeros_like(progress.optimality)
     first = _State(
-        point, unknown, unknown, _Step(nudge, zero, zero, zero, jnp.asarray(False)), zero, jnp.int32(0)
+        point,
+        unknown,
+        unknown,
+        _Step(nudge, zero, zero, zero, jnp.asarray(False)),
+        zero,
+        (unknown, unknown),
+        jnp.int32(0),
     )
     state, progress = iterate(advance, first, progress, limits)
     return Found(state.point, state.residual, progress)
+
+
+def _gain(before: Array, after: Array) -> Array:
+    return (before - after) * (before + after) / 2
