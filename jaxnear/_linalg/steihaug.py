@@ -53,7 +53,7 @@ def truncated_cg(
     tol: Array | float,
     max_steps: Array | int,
     radius: Array | None = None,
-    shift: float | None = None,
+    shift: Array | float | None = None,
 ) -> Search:
     """Solve (H + shift·M) x = rhs until the residual has shrunk by `tol`, or the search is cut.
 

@@ -23,17 +23,20 @@ from jaxnear._linalg.products import add_diagonal, adjoint, column_norms, set_di
 from jaxnear._linalg.steihaug import Quadratic
 from jaxnear._linalg.svd import thin_svd
 from jaxnear._manifolds.frame import Frame, Freedom
-from jaxnear._manifolds.interface import Manifold, Model, at_least_rounding, floored
+from jaxnear._manifolds.interface import Manifold, Model, Seeds, Stage, Warm, at_least_rounding, floored
 from jaxnear._manifolds.terms import apply
 from jaxnear._problem import Problem
 from jaxnear._sets import forms
 
 _SPARE = 4  # directions beyond the rank that the starts choose from
+_CLEAR = 2  # times the last of those: a singular value that is more than the noise of sampling
+_ALIKE = 0.7  # of the largest new singular value: one that may join in the same stage
 
 
 class _Factored(Manifold):
     frame: Frame
     rank: int = static()
+    is_staged: bool = static()
 
     starts = 4
 
@@ -45,10 +48,24 @@ class _Factored(Manifold):
     def is_whole(self) -> Array:
         return self.frame.is_whole
 
-    def start(self, seeds: tuple[Array, Array], index: Array) -> Array:
+    def start(self, seeds: Seeds, index: Array) -> Array:
         """The seeds are leading singular values, and the factors that have them."""
-        values, factors = seeds
-        return self._normalised(factors @ mixture(values, self.rank, index, factors))
+        factors = seeds.vectors @ mixture(seeds.values, self.rank, index, seeds.vectors)
+        return self._normalised(jnp.where(jnp.arange(self.rank) < seeds.active, factors, 0))
+
+    def _staged(self, values: Array, factors: Array, warm: Warm | None, stage: Stage | None) -> Seeds:
+        """Raise the rank in stages (Uschmajew and Vandereycken 2015).
+
+        With entries missing, the sampling of a strong component hides the weak ones. A column that starts as
+        that noise tends to grow where no data look.
+        """
+        if stage is None or not self.is_staged:
+            return Seeds(values, factors, self.rank)
+        strongest = jnp.max(jnp.where(jnp.arange(len(values)) >= stage.active, values, 0))
+        joins = values[: self.rank] >= jnp.minimum(_CLEAR * values[-1], _ALIKE * strongest)
+        active = jnp.maximum(jnp.sum(joins, dtype=jnp.int32), stage.active + 1)
+        active = active if warm is None else jnp.where(warm.usable, self.rank, active)
+        return Seeds(values, factors, active, active >= self.rank)
 
     def retract(self, point: Array, step: Array) -> Array:
         return self._normalised(point + step)
@@ -63,17 +80,17 @@ class Factors(_Factored):
     @classmethod
     def of(cls, problem: Problem) -> "Factors":
         frame = Frame.of(problem, Freedom.ANY)
-        return cls(frame, min(problem.forms[0].rank, *frame.shape))
+        return cls(frame, min(problem.forms[0].rank, *frame.shape), problem.weights is not None)
 
     def _split(self, point: Array) -> tuple[Array, Array]:
         return point[: self.frame.shape[0]], point[self.frame.shape[0] :]
 
-    def seeds(self, X: Array | None, usable: Array | None) -> tuple[Array, Array]:
-        Y = self.frame.guess_or(X, usable)
+    def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
+        Y = self.frame.guess(warm, self._split(stage.point) if stage and self.is_staged else None)
         count = min(self.rank + _SPARE, *Y.shape)
         V = leading_eigenpairs(lambda M: adjoint_times_thin(Y, times_thin(Y, M)), Y[0], count)[1]
         U, s, W = thin_svd(Y @ V)
-        return s, jnp.concatenate([U, V @ W]) * jnp.sqrt(s)
+        return self._staged(s, jnp.concatenate([U, V @ W]) * jnp.sqrt(s), warm, stage)
 
     def _normalised(self, factors: Array) -> Array:
         (P, R), (Q, S) = map(lapack.qr, self._split(factors))
@@ -132,7 +149,11 @@ class Gram(_Factored):
     def of(cls, problem: Problem) -> "Gram":
         has_diagonal, length = isinstance(problem.forms[-1], forms.FixedDiagonal), _squared_radius(problem)
         freedom = Freedom.CONGRUENCE if length is None else Freedom.TWIN_DIAGONALS
-        return cls(Frame.of(problem, freedom, has_diagonal), problem.forms[0].rank, has_diagonal, length)
+        frame, is_staged = (
+            Frame.of(problem, freedom, has_diagonal),
+            length is None and problem.weights is not None,
+        )
+        return cls(frame, problem.forms[0].rank, is_staged, has_diagonal, length)
 
     def _sum(self, M: Array) -> Array:
         """Sum over each sphere."""
@@ -144,8 +165,8 @@ class Gram(_Factored):
     def _onto_spheres(self, U: Array, length: Array | None) -> Array:
         return U if length is None else U * jnp.sqrt(length / self._sum(U.conj() * self._normal(U)))
 
-    def seeds(self, X: Array | None, usable: Array | None) -> tuple[Array, Array]:
-        Y = self.frame.guess_or(X, usable)
+    def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
+        Y = self.frame.guess(warm, (stage.point, stage.point) if stage and self.is_staged else None)
         if self.has_diagonal:
             Y = set_diagonal(Y, self.length / self._normal(jnp.ones((len(Y), 1), Y.real.dtype)))
         values, V = leading_eigenpairs(lambda M: times_thin(Y, M), Y[0], min(self.rank + _SPARE, len(Y)))
@@ -153,7 +174,7 @@ class Gram(_Factored):
         U = V * jnp.sqrt(values)
         if self.length is not None:  # a row of zeros has no nearest point on a sphere
             U += epsilon(U) * probes(U, 1)[0] * jnp.max(positive(jnp.sqrt(values)))
-        return values, U
+        return self._staged(values, U, warm, stage)
 
     def _normalised(self, factors: Array) -> Array:
         U = self._onto_spheres(factors, self.length)

@@ -9,12 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._compat.kernels import outer_thin
 from jaxnear._jax.node import Node, static
 from jaxnear._jax.numerics import divide, every, norm, total
 from jaxnear._linalg.gsvd import gsvd
 from jaxnear._linalg.pattern import Shape
 from jaxnear._linalg.products import adjoint, hermitian_part, sandwich, set_diagonal
 from jaxnear._linalg.svd import graded_svd
+from jaxnear._manifolds.interface import Warm
 from jaxnear._manifolds.terms import Side, Term, apply, balance, compose
 from jaxnear._problem import Problem
 
@@ -94,22 +96,23 @@ class Frame(Node):
         fit = self.terms[0]
         return self._onto_space(fit.gradient(fit.weigh(fit.target)))
 
-    def guess(self) -> Array:
-        """Return about the best Y of all. Where entries are missing, the others are raised to make up."""
-        if self.diagonal is None:
-            return self.pull()
-        softened = self.diagonal + _LIGHT * jnp.mean(self.diagonal)
-        rows, columns = balance(divide(self.diagonal, softened), self.hermitian)
-        return divide(self.pull(), softened) / rows[:, None] / columns
+    def guess(self, warm: Warm | None, near: tuple[Array, Array] | None = None) -> Array:
+        """Return a usable warm start in these coordinates, or else about the best Y of all.
 
-    def guess_or(self, X: Array | None, usable: Array | None) -> Array:
-        """Return X in these coordinates if it is usable, and the guess if not."""
-        if X is None or usable is None:
-            return self.guess()
-        Y = sandwich(
-            self.left.inverse, X, None if self.right.inverse is None else adjoint(self.right.inverse)
-        )
-        return jnp.where(usable, hermitian_part(Y) if self.hermitian else Y, self.guess())
+        That is one step from zero, or from the factors that are `near`. Where entries are missing, the step
+        in the others is raised to make up for them.
+        """
+        Y = self.pull() if near is None else -self.evaluate(*near)[1]
+        if self.diagonal is not None:
+            softened = self.diagonal + _LIGHT * jnp.mean(self.diagonal)
+            rows, columns = balance(divide(self.diagonal, softened), self.hermitian)
+            Y = divide(Y, softened) / rows[:, None] / columns
+        Y = Y if near is None else Y + outer_thin(*near)
+        if warm is None:
+            return Y
+        right = self.right.inverse
+        given = sandwich(self.left.inverse, warm.X, None if right is None else adjoint(right))
+        return jnp.where(warm.usable, hermitian_part(given) if self.hermitian else given, Y)
 
     def bound(self) -> Array:
         """Return a diagonal that the Hessian is sure to exceed."""

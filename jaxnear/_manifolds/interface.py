@@ -36,6 +36,27 @@ class Model(NamedTuple):
         return self.quadratic.length(self.gradient) / self.size
 
 
+class Warm(NamedTuple):
+    X: Array
+    usable: Array
+
+
+class Stage(NamedTuple):
+    """The point that the last seeds led to, and how many were active. At first both are zero."""
+
+    point: Point
+    active: Array
+
+
+class Seeds(NamedTuple):
+    """What starts are made from. If it is not `complete`, the first start is only a stage on the way."""
+
+    values: Array
+    vectors: Array
+    active: Array | int = 0  # how many of them the first start takes, where that may be fewer than the rank
+    complete: Array | bool = True
+
+
 class Manifold(Node):
     """A smooth set, together with one frozen problem on it."""
 
@@ -55,11 +76,11 @@ class Manifold(Node):
         """Whether its steps reach every X nearby. It may leave out directions that f cannot see."""
         return True
 
-    def seeds(self, X: Array | None, usable: Array | None) -> Any:
-        """Return what `start` needs to know: of X if that is `usable`, and otherwise of the data."""
+    def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
+        """Return those of a warm start if it is usable, and otherwise of the data that a stage has left."""
         raise NotImplementedError
 
-    def start(self, seeds: Any, index: Array) -> Point:
+    def start(self, seeds: Seeds, index: Array) -> Point:
         """Return the point nearest the seeds for index 0, and a different variation on it for each other."""
         raise NotImplementedError
 

@@ -27,7 +27,7 @@ from jaxnear._linalg.products import adjoint
 from jaxnear._linalg.steihaug import Quadratic
 from jaxnear._linalg.svd import thin_svd
 from jaxnear._manifolds.factors import is_truncation, mixture
-from jaxnear._manifolds.interface import Manifold, Model, at_least_rounding
+from jaxnear._manifolds.interface import Manifold, Model, Seeds, Stage, Warm, at_least_rounding
 from jaxnear._problem import Problem
 
 _SPARE = 6  # directions beyond the rank that the starts choose from: three sinusoids
@@ -86,11 +86,11 @@ class Recurrences(Manifold):
         """For real data the nodes and values come in conjugate pairs, so their sums are real."""
         return M if jnp.iscomplexobj(self.target) else M.real
 
-    def seeds(self, X: Array | None, usable: Array | None) -> tuple[Array, Array]:
+    def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
         """Return the leading singular values and vectors of the squarest Hankel matrix of the sequence."""
         h = self.target
-        if X is not None and usable is not None:
-            h = jnp.where(usable, self.pattern.sums(X) / self.pattern.sizes(self.shape), h)
+        if warm is not None:
+            h = jnp.where(warm.usable, self.pattern.sums(warm.X) / self.pattern.sizes(self.shape), h)
         count, spectrum = len(h), jnp.fft.fft(h)[:, None]
         rows = count // 2 + 1
 
@@ -103,11 +103,11 @@ class Recurrences(Manifold):
             return correlate(correlate(M, count + 1 - rows), rows)
 
         values, vectors = leading_eigenpairs(gram, h[:rows], min(self.rank + _SPARE, rows))
-        return jnp.sqrt(jnp.abs(values)), vectors
+        return Seeds(jnp.sqrt(jnp.abs(values)), vectors)
 
-    def start(self, seeds: tuple[Array, Array], index: Array) -> Ratio:
+    def start(self, seeds: Seeds, index: Array) -> Ratio:
         """Find the recurrence that some singular vectors most nearly obey, as in ESPRIT."""
-        values, vectors = seeds
+        values, vectors, *_ = seeds
         Z = vectors @ mixture(values, self.rank, index, vectors)
         shifts = jnp.concatenate([Z[1:], -Z[:-1]], axis=1)
         now, then = jnp.split(lapack.eigh(adjoint(shifts) @ shifts)[1][:, : self.rank], 2)

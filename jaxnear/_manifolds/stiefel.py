@@ -12,7 +12,7 @@ from jaxnear._linalg.spectral import polar_factor
 from jaxnear._linalg.steihaug import Quadratic
 from jaxnear._linalg.svd import thin_svd
 from jaxnear._manifolds.frame import Frame, Freedom
-from jaxnear._manifolds.interface import Manifold, Model, floored
+from jaxnear._manifolds.interface import Manifold, Model, Seeds, Stage, Warm, floored
 from jaxnear._manifolds.terms import Term
 from jaxnear._problem import Problem
 
@@ -41,14 +41,15 @@ class Stiefel(Manifold):
     def data(self) -> Array:
         return self.frame.data
 
-    def seeds(self, X: Array | None, usable: Array | None) -> tuple[Array, Array]:
-        if X is not None and self.is_wide:
-            X = X.T
-        return self.frame.guess_or(X, usable), self.frame.pull()
+    def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
+        """They are two matrices to take the polar factor of: the least-squares one, and that of Procrustes."""
+        if warm is not None and self.is_wide:
+            warm = warm._replace(X=warm.X.T)
+        return Seeds(self.frame.guess(warm), self.frame.pull())
 
-    def start(self, seeds: tuple[Array, Array], index: Array) -> Array:
+    def start(self, seeds: Seeds, index: Array) -> Array:
         """Starts come in pairs of mirror images, since no path joins real square ones."""
-        guess, pull = seeds
+        guess, pull, *_ = seeds
         pair = index // 2
         noise = probes(guess, 1, pair.astype(guess.real.dtype))[0]
         U, s, V = thin_svd(jnp.where(pair == 0, guess, jnp.where(pair == 1, pull, noise)))

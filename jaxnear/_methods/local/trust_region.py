@@ -19,6 +19,8 @@ _POOR, _GOOD = 0.1, 0.7  # shares of the predicted gain: below one a step is ref
 _SHRINK = 0.25
 _FORCING = 0.1  # the least that an inner solve must reduce the gradient by
 _MOST_INNER_STEPS = 500  # a step that needs more is better cut short
+_INNER_PER_STEP = 20  # so many count as one more step, which lets `max_steps` bound the time
+_SETTLED = 0.05  # of the misfit: the share that a rough descent leaves for its next step to remove
 _PATIENCE = 4  # steps that gain only rounding and do not halve the gradient, before that is taken as the end
 _RUNAWAY_DIGITS = 0.25  # of the dtype's. An X that has outgrown the fit by these is on its way to infinity
 
@@ -52,8 +54,8 @@ class _State(NamedTuple):
     idle: Array  # steps since then
 
 
-def descend(manifold: Manifold, point: Point, nudge: Array, limits: Limits) -> Found:
-    """Go downhill from the point that `nudge` leads to."""
+def descend(manifold: Manifold, point: Point, nudge: Array, limits: Limits, roughly: Array) -> Found:
+    """Go downhill from the point that `nudge` leads to. If `roughly`, stop once the misfit has settled."""
 
     def advance(state: _State, steps: Array) -> tuple[_State, Progress]:
         last, is_first = state.step, steps == 0
@@ -75,17 +77,20 @@ def descend(manifold: Manifold, point: Point, nudge: Array, limits: Limits) -> F
         record = select(is_record, (residual, optimality), state.record)
         idle = jnp.where(is_record, 0, state.idle + (accepted | (predicted <= rounding)))
         stalled = (idle >= _PATIENCE) | (accepted & (model.growth > epsilon(residual) ** -_RUNAWAY_DIGITS))
+        stalled |= roughly & accepted & (optimality * model.size < _SETTLED * residual)
 
         forcing = jnp.clip(jnp.sqrt(optimality), _FORCING * limits.tol / optimality, _FORCING)
         goes_on = accepted & (optimality > limits.tol) & ~stalled
-        most = jnp.where(goes_on, min(generous_steps(nudge.size), _MOST_INNER_STEPS), 0)
-        search = truncated_cg(model.quadratic, -model.gradient, forcing, most, radius)
+        most = jnp.minimum(generous_steps(nudge.size), _MOST_INNER_STEPS)
+        most = jnp.minimum(most, _INNER_PER_STEP * jnp.minimum(limits.max_steps - steps, most) - 1)
+        # The shift keeps the step from wandering along a valley of minima, and vanishes fast enough for Newton.
+        search = truncated_cg(model.quadratic, -model.gradient, forcing, goes_on * most, radius, optimality)
         slope = inner(model.gradient, search.x)
         step = _Step(search.x, slope, -slope - inner(search.residual, search.x), search.length, search.is_cut)
 
         refused = state._replace(step=last.shortened(), radius=_SHRINK * last.length, idle=idle)
         state = select(accepted, _State(trial, residual, optimality, step, radius, record, idle), refused)
-        return state, Progress(steps + 1, state.optimality, stalled=stalled)
+        return state, Progress(steps + 1 + search.steps // _INNER_PER_STEP, state.optimality, stalled=stalled)
 
     progress = Progress.first(nudge)
     unknown, zero = progress.optimality, jnp.zeros_like(progress.optimality)
