@@ -29,6 +29,7 @@ from jaxnear._problem import Problem
 from jaxnear._sets import forms
 
 _SPARE = 4  # directions beyond the rank that the starts choose from
+_PENALTY = 0.2  # of the last singular value, so that its column does not vanish
 _CLEAR = 2  # times the last of those: a singular value that is more than the noise of sampling
 _ALIKE = 0.7  # of the largest new singular value: one that may join in the same stage
 
@@ -52,6 +53,14 @@ class _Factored(Manifold):
         """The seeds are leading singular values, and the factors that have them."""
         factors = seeds.vectors @ mixture(seeds.values, self.rank, index, seeds.vectors)
         return self._normalised(jnp.where(jnp.arange(self.rank) < seeds.active, factors, 0))
+
+    def penalty(self, seeds: Seeds, index: Array) -> Array | None:
+        """All starts but the first follow the solutions of a convex problem, from ever later on."""
+        return (
+            (index > 0) * seeds.values[self.rank - 1] * _PENALTY ** index.astype(seeds.values.dtype)
+            if self.is_staged
+            else None
+        )
 
     def _staged(self, values: Array, factors: Array, warm: Warm | None, stage: Stage | None) -> Seeds:
         """Raise the rank in stages (Uschmajew and Vandereycken 2015).

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._jax.node import Node
-from jaxnear._jax.numerics import epsilon
+from jaxnear._jax.numerics import epsilon, inner
 from jaxnear._linalg.products import adjoint
 from jaxnear._linalg.steihaug import Map, Quadratic
 from jaxnear._problem import Problem
@@ -34,6 +34,15 @@ class Model(NamedTuple):
 
     def optimality(self) -> Array:
         return self.quadratic.length(self.gradient) / self.size
+
+    def penalised(self, factors: Array, penalty: Array) -> "Model":
+        """Add ½·penalty·‖factors‖², which for balanced ones is a multiple of their product's nuclear norm."""
+        hessian = self.quadratic.hessian
+        return self._replace(
+            residual=jnp.sqrt(self.residual**2 + penalty * inner(factors, factors)),
+            gradient=self.gradient + penalty * factors,
+            quadratic=self.quadratic._replace(hessian=lambda step: hessian(step) + penalty * step),
+        )
 
 
 class Warm(NamedTuple):
@@ -83,6 +92,10 @@ class Manifold(Node):
     def start(self, seeds: Seeds, index: Array) -> Point:
         """Return the point nearest the seeds for index 0, and a different variation on it for each other."""
         raise NotImplementedError
+
+    def penalty(self, seeds: Seeds, index: Array) -> Array | None:
+        """Return a penalty for that start to begin with, if the points are factors that could run away."""
+        return None
 
     def origin(self, point: Point) -> Array:
         """Return the step of zero."""

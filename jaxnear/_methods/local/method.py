@@ -85,7 +85,8 @@ class TrustRegion(Method):
         most = jnp.where(resumes, left, jnp.where(seeds.complete, _STEPS_PER_START, _STEPS_PER_STAGE))
         own = limits._replace(tol=tol, max_steps=jnp.where(running, jnp.minimum(most, left), 0), taken=taken)
         point = select(resumes, best.point, manifold.start(seeds, index))
-        found = descend(manifold, point, jnp.where(resumes, nudge, 0), own, roughly=~seeds.complete)
+        penalty = manifold.penalty(seeds, jnp.where(resumes, 0, index))
+        found = descend(manifold, point, jnp.where(resumes, nudge, 0), own, ~seeds.complete, penalty)
         best = select(resumes | (index == 0) | self._is_better(found, best), found, best)
         index += seeds.complete & ~resumes
         return state._replace(best=best, seeds=seeds, next=index, steps=taken + found.progress.steps)

@@ -1,7 +1,7 @@
 """Newton's method in a trust region, on any manifold (Absil, Baker and Gallivan 2007).
 
-A step that is refused is shortened and not solved for again (Nocedal and Yuan 1998), so f is expanded once for
-each step.
+A step that is refused is shortened and not solved for again (Nocedal and Yuan 1998), so f is expanded once
+for each step.
 """
 
 from typing import NamedTuple
@@ -13,16 +13,17 @@ from jaxnear._jax.loop import Limits, Progress, iterate
 from jaxnear._jax.numerics import epsilon, few_roundings, inner, select
 from jaxnear._linalg.definite import generous_steps
 from jaxnear._linalg.steihaug import truncated_cg
-from jaxnear._manifolds.interface import Manifold, Point
+from jaxnear._manifolds.interface import Manifold, Model, Point
 
 _POOR, _GOOD = 0.1, 0.7  # shares of the predicted gain: below one a step is refused, above the other trusted
 _SHRINK = 0.25
 _FORCING = 0.1  # the least that an inner solve must reduce the gradient by
 _MOST_INNER_STEPS = 500  # a step that needs more is better cut short
 _INNER_PER_STEP = 20  # so many count as one more step, which lets `max_steps` bound the time
-_SETTLED = 0.05  # of the misfit: the share that a rough descent leaves for its next step to remove
+_SETTLED = 0.02  # of the misfit: the share that a rough descent leaves for its next step to remove
 _PATIENCE = 4  # steps that gain only rounding and do not halve the gradient, before that is taken as the end
 _RUNAWAY_DIGITS = 0.25  # of the dtype's. An X that has outgrown the fit by these is on its way to infinity
+_RELEASE, _LEAST_PENALTY = 0.3, 1e-3  # of the last penalty, and of the first: the next one, and the final one
 
 
 class Found(NamedTuple):
@@ -52,59 +53,81 @@ class _State(NamedTuple):
     radius: Array
     record: tuple[Array, Array]  # the residual and the optimality when either last fell markedly
     idle: Array  # steps since then
+    penalty: Array | None
+    is_fresh: Array  # the objective is new, so the next point has nothing to be compared with
 
 
-def descend(manifold: Manifold, point: Point, nudge: Array, limits: Limits, roughly: Array) -> Found:
-    """Go downhill from the point that `nudge` leads to. If `roughly`, stop once the misfit has settled."""
+def descend(
+    manifold: Manifold, point: Point, nudge: Array, limits: Limits, roughly: Array, penalty: Array | None
+) -> Found:
+    """Go downhill from the point that `nudge` leads to. If `roughly`, stop once the misfit has settled.
+
+    A `penalty` on the size of the point is lowered each time that the misfit settles, until it is gone.
+    """
 
     def advance(state: _State, steps: Array) -> tuple[_State, Progress]:
-        last, is_first = state.step, steps == 0
-        trial = manifold.retract(state.point, last.direction)
+        trial = manifold.retract(state.point, state.step.direction)
         model = manifold.model(trial)
-        residual, optimality = model.residual, model.optimality()
-
-        # Near the answer both gains are rounding error, which must not count against the step.
-        rounding = few_roundings(residual) * state.residual * (state.residual + manifold.data)
-        predicted = -last.slope - last.curvature / 2
-        gained = _gain(state.residual, residual)
-        accepted = is_first | (gained + rounding >= _POOR * (predicted + rounding))
-        radius = jnp.where(last.is_cut & (gained >= _GOOD * predicted), 2 * state.radius, state.radius)
-        radius = jnp.where(is_first, jnp.minimum(residual, model.size), radius)
-        record_residual, record_optimality = state.record
-        is_record = accepted & (
-            is_first | (_gain(record_residual, residual) > rounding) | (optimality < record_optimality / 2)
-        )
-        record = select(is_record, (residual, optimality), state.record)
-        idle = jnp.where(is_record, 0, state.idle + (accepted | (predicted <= rounding)))
-        stalled = (idle >= _PATIENCE) | (accepted & (model.growth > epsilon(residual) ** -_RUNAWAY_DIGITS))
-        stalled |= roughly & accepted & (optimality * model.size < _SETTLED * residual)
-
-        forcing = jnp.clip(jnp.sqrt(optimality), _FORCING * limits.tol / optimality, _FORCING)
-        goes_on = accepted & (optimality > limits.tol) & ~stalled
-        most = jnp.minimum(generous_steps(nudge.size), _MOST_INNER_STEPS)
-        most = jnp.minimum(most, _INNER_PER_STEP * jnp.minimum(limits.max_steps - steps, most) - 1)
-        # The shift keeps the step from wandering along a valley of minima, and vanishes fast enough for Newton.
-        search = truncated_cg(model.quadratic, -model.gradient, forcing, goes_on * most, radius, optimality)
-        slope = inner(model.gradient, search.x)
-        step = _Step(search.x, slope, -slope - inner(search.residual, search.x), search.length, search.is_cut)
-
-        refused = state._replace(step=last.shortened(), radius=_SHRINK * last.length, idle=idle)
-        state = select(accepted, _State(trial, residual, optimality, step, radius, record, idle), refused)
-        return state, Progress(steps + 1 + search.steps // _INNER_PER_STEP, state.optimality, stalled=stalled)
+        model = model if state.penalty is None else model.penalised(trial, state.penalty)
+        state, accepted = _judge(state, trial, model, manifold.data)
+        is_settled = accepted & (state.optimality * model.size < _SETTLED * state.residual)
+        has_run_away = accepted & (model.growth > epsilon(model.size) ** -_RUNAWAY_DIGITS)
+        stalled = (state.idle >= _PATIENCE) | has_run_away | (roughly & is_settled)
+        goes_on, optimality = accepted & (state.optimality > limits.tol) & ~stalled, state.optimality
+        if penalty is not None and state.penalty is not None:
+            is_held = state.penalty > 0
+            eases = is_held & (is_settled | stalled | (optimality <= limits.tol))
+            lower = jnp.where(state.penalty > _LEAST_PENALTY * penalty, _RELEASE * state.penalty, 0)
+            state = state._replace(penalty=jnp.where(eases, lower, state.penalty), is_fresh=eases)
+            goes_on, stalled, optimality = (
+                goes_on & ~eases,
+                stalled & ~is_held,
+                jnp.where(is_held, 1, optimality),
+            )
+        step, cost = _newton_step(model, state, limits.tol, goes_on * (limits.max_steps - steps))
+        state = state._replace(step=select(accepted, step, state.step.shortened()))
+        return state, Progress(steps + cost, optimality, stalled=stalled)
 
     progress = Progress.first(nudge)
     unknown, zero = progress.optimality, jnp.zeros_like(progress.optimality)
-    first = _State(
-        point,
-        unknown,
-        unknown,
-        _Step(nudge, zero, zero, zero, jnp.asarray(False)),
-        zero,
-        (unknown, unknown),
-        jnp.int32(0),
-    )
+    step, record = _Step(nudge, zero, zero, zero, jnp.asarray(False)), (unknown, unknown)
+    first = _State(point, unknown, unknown, step, zero, record, jnp.int32(0), penalty, jnp.asarray(True))
     state, progress = iterate(advance, first, progress, limits)
     return Found(state.point, state.residual, progress)
+
+
+def _judge(state: _State, trial: Point, model: Model, data: Array) -> tuple[_State, Array]:
+    """Return the state with the trial point if that is accepted, and whether it is."""
+    last, residual, optimality = state.step, model.residual, model.optimality()
+    # Near the answer both gains are rounding error, which must not count against the step.
+    rounding = few_roundings(residual) * state.residual * (state.residual + data)
+    predicted, gained = -last.slope - last.curvature / 2, _gain(state.residual, residual)
+    accepted = state.is_fresh | (gained + rounding >= _POOR * (predicted + rounding))
+    radius = jnp.where(last.is_cut & (gained >= _GOOD * predicted), 2 * state.radius, state.radius)
+    radius = jnp.where(accepted, radius, _SHRINK * last.length)
+    has_fallen = (_gain(state.record[0], residual) > rounding) | (optimality < state.record[1] / 2)
+    is_record = state.is_fresh | (accepted & has_fallen)
+    return _State(
+        *select(accepted, (trial, residual, optimality), (state.point, state.residual, state.optimality)),
+        last,
+        jnp.where(state.is_fresh, jnp.minimum(residual, model.size), radius),
+        select(is_record, (residual, optimality), state.record),
+        jnp.where(is_record, 0, state.idle + (accepted | (predicted <= rounding))),
+        state.penalty,
+        jnp.asarray(False),
+    ), accepted
+
+
+def _newton_step(model: Model, state: _State, tol: Array, steps_left: Array) -> tuple[_Step, Array]:
+    """Return the step, and how many it counts as."""
+    optimality, most = state.optimality, min(generous_steps(model.gradient.size), _MOST_INNER_STEPS)
+    forcing = jnp.clip(jnp.sqrt(optimality), _FORCING * tol / optimality, _FORCING)
+    inner_steps = jnp.minimum(most, _INNER_PER_STEP * jnp.minimum(steps_left, most) - 1)
+    # The shift keeps the step from wandering along a valley of minima, and vanishes fast enough for Newton.
+    search = truncated_cg(model.quadratic, -model.gradient, forcing, inner_steps, state.radius, optimality)
+    slope = inner(model.gradient, search.x)
+    step = _Step(search.x, slope, -slope - inner(search.residual, search.x), search.length, search.is_cut)
+    return step, 1 + search.steps // _INNER_PER_STEP
 
 
 def _gain(before: Array, after: Array) -> Array:
