@@ -23,6 +23,7 @@ nav:
   - Use:
       - Constraints: constraints.md
       - Losses and penalties: losses.md
+      - Low rank and local minima: low-rank.md
       - Recipes: recipes.md
       - Derivatives: derivatives.md
       - Training: training.md

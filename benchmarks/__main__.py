@@ -25,6 +25,7 @@ SECTIONS = {
     "projections": "projections",
     "norms": "norms",
     "specialists": "specialists",
+    **dict.fromkeys(("low_rank", "denoising", "minima"), "low_rank"),
     **dict.fromkeys(("general", "published", "direct", "batches"), "speed"),
     **dict.fromkeys(("gradients", "first_call"), "costs"),
     "compile_growth": "compile_growth",
@@ -51,6 +52,7 @@ PACKAGES = (
     "spams-bin",
     "moreau",
     "pinet-hcnn",
+    "pymanopt",
 )
 
 

@@ -1,4 +1,4 @@
-"""Small problems on sets that are not convex, and their minima by SciPy's Levenberg-Marquardt from many starts.
+"""Small problems on sets that are not convex, and their minima by SciPy's Levenberg-Marquardt method.
 
 It shares no code with jaxnear. The data are real, and exact in float32.
 """

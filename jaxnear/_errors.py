@@ -50,8 +50,8 @@ def explain(solution: Solution, arguments: Arguments) -> str:
         cause = f"the set {arguments.constraint} is empty. Relax or remove one of its conditions."
     elif status == Status.LOCAL_MINIMUM:
         cause = (
-            f"the set {arguments.constraint} is not convex. No matrix near X is better, but there is no proof "
-            'that none is elsewhere. To accept that, pass method="local".'
+            f"the set {arguments.constraint} is not convex. No matrix near X is better, but there is no "
+            'proof that none is elsewhere. To accept that, pass method="local".'
         )
     else:
         if arguments.is_vector:
@@ -112,7 +112,9 @@ def _unfinished(solution: Solution, arguments: Arguments) -> str:
         return "tol=0 asks for every step and is seldom met. Pass a positive `tol`, or none."
     if steps >= (DEFAULT_MAX_STEPS if arguments.max_steps is None else arguments.max_steps):
         cause = f"optimality was still {optimality:.1e} after {steps} steps. Raise `max_steps`"
-        if len(arguments.constraint._operands()) > 1:
+        if any(isinstance(operand, Rank) for operand in arguments.constraint._operands()):
+            cause += ". If the data are too few for this rank, lower it or add a `ridge`"
+        elif len(arguments.constraint._operands()) > 1:
             cause += ". If the sets barely touch, relax one of them"
         if solution.optimality.dtype == jnp.float32:
             cause += f". If optimality has stopped falling, enable x64: {ENABLE_X64}"
@@ -129,7 +131,7 @@ def _imprecise(solution: Solution, arguments: Arguments) -> str:
         remedy = "Remove what is nearly dependent, for instance by centring columns"
         if "weights" in names:
             remedy += " or narrowing the range of the weights"
-        if all(operand._convex for operand in arguments.constraint._operands()):
+        if all(operand._convex or isinstance(operand, Rank) for operand in arguments.constraint._operands()):
             remedy += ", or add a `ridge`" if arguments.ridge is None else ", or raise the `ridge`"
     elif arguments.loss is not None or _has_linear(arguments):
         cause = f"the iteration stalled in {dtype}, as when A has a large offset or extreme entries"

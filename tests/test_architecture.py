@@ -13,8 +13,8 @@ SOURCES = {
     for path in PACKAGE.rglob("*.py")
 }
 LAYERS = (
-    "_compat _jax _linalg _sets _problem _manifolds _verifier _methods _solution _pipeline _progress _errors _api "
-    "_table repair optax"
+    "_compat _jax _linalg _sets _problem _manifolds _verifier _methods _solution _pipeline _progress "
+    "_errors _api _table repair optax"
 )
 SET_MODULES = "affine base entries general linear nonconvex norms penalty semidefinite stochastic sums"
 

@@ -12,7 +12,7 @@ gives Y back. With μ = 0 this says that Y solves the convex problem without the
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._compat.kernels import adjoint_times_thin, sums_along, times_thin
+from jaxnear._compat.kernels import adjoint_times_thin, outer_thin, sums_along, times_thin
 from jaxnear._jax.loop import when
 from jaxnear._jax.node import static
 from jaxnear._jax.numerics import divide, epsilon, norm, positive, square
@@ -22,8 +22,8 @@ from jaxnear._linalg.probing import probes
 from jaxnear._linalg.products import add_diagonal, adjoint, column_norms, set_diagonal
 from jaxnear._linalg.steihaug import Quadratic
 from jaxnear._linalg.svd import thin_svd
-from jaxnear._manifolds.frame import Frame, Freedom
-from jaxnear._manifolds.interface import Manifold, Model, Seeds, Stage, Warm, at_least_rounding, floored
+from jaxnear._manifolds.frame import Frame, Framed, Freedom
+from jaxnear._manifolds.interface import Model, Seeds, Stage, Warm, at_least_rounding, floored
 from jaxnear._manifolds.terms import apply
 from jaxnear._problem import Problem
 from jaxnear._sets import forms
@@ -34,20 +34,11 @@ _CLEAR = 2  # times the last of those: a singular value that is more than the no
 _ALIKE = 0.7  # of the largest new singular value: one that may join in the same stage
 
 
-class _Factored(Manifold):
-    frame: Frame
+class _Factored(Framed):
     rank: int = static()
     is_staged: bool = static()
 
     starts = 4
-
-    @property
-    def data(self) -> Array:
-        return self.frame.data
-
-    @property
-    def is_whole(self) -> Array:
-        return self.frame.is_whole
 
     def start(self, seeds: Seeds, index: Array) -> Array:
         """The seeds are leading singular values, and the factors that have them."""
@@ -56,11 +47,9 @@ class _Factored(Manifold):
 
     def penalty(self, seeds: Seeds, index: Array) -> Array | None:
         """All starts but the first follow the solutions of a convex problem, from ever later on."""
-        return (
-            (index > 0) * seeds.values[self.rank - 1] * _PENALTY ** index.astype(seeds.values.dtype)
-            if self.is_staged
-            else None
-        )
+        if not self.is_staged:
+            return None
+        return (index > 0) * seeds.values[self.rank - 1] * _PENALTY ** index.astype(seeds.values.dtype)
 
     def _staged(self, values: Array, factors: Array, warm: Warm | None, stage: Stage | None) -> Seeds:
         """Raise the rank in stages (Uschmajew and Vandereycken 2015).
@@ -96,6 +85,7 @@ class Factors(_Factored):
 
     def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
         Y = self.frame.guess(warm, self._split(stage.point) if stage and self.is_staged else None)
+        Y *= self.frame.seen(1)[:, None] & self.frame.seen(0)  # or a warm start would inflate the proof
         count = min(self.rank + _SPARE, *Y.shape)
         V = leading_eigenpairs(lambda M: adjoint_times_thin(Y, times_thin(Y, M)), Y[0], count)[1]
         U, s, W = thin_svd(Y @ V)
@@ -141,7 +131,7 @@ class Factors(_Factored):
             residual,
             self.tangent(point, by_gradient(U, V)),
             Quadratic(hessian, lambda g: g / scales, lambda step: self.tangent(point, step)),
-            lambda noise: jnp.sqrt(scales) * noise,
+            lambda noise: jnp.sqrt(scales) * noise * jnp.concatenate([frame.seen(1), frame.seen(0)])[:, None],
             at_least_rounding(norm(jnp.sqrt(scales) * point), frame.data),
             divide(norm(s), frame.data + residual),
             is_global,
@@ -176,7 +166,7 @@ class Gram(_Factored):
 
     def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
         Y = self.frame.guess(warm, (stage.point, stage.point) if stage and self.is_staged else None)
-        if self.has_diagonal:
+        if self.has_diagonal and self.length is not None:
             Y = set_diagonal(Y, self.length / self._normal(jnp.ones((len(Y), 1), Y.real.dtype)))
         values, V = leading_eigenpairs(lambda M: times_thin(Y, M), Y[0], min(self.rank + _SPARE, len(Y)))
         values = jnp.maximum(values, 0)
@@ -205,9 +195,9 @@ class Gram(_Factored):
     def model(self, point: Array) -> Model:
         frame, U = self.frame, point
         residual, S = frame.evaluate(U, U)
-        SU, normal, multipliers = times_thin(S, U), self._normal(U) if self.length is not None else None, None
-        s = column_norms(U) ** 2
-        if normal is not None:
+        SU, s, normal, multipliers = times_thin(S, U), column_norms(U) ** 2, None, None
+        if self.length is not None:
+            normal = self._normal(U)
             share = divide(self._sum(U.conj() * SU), self._sum(U.conj() * normal))
             SU, multipliers = SU - share * normal, self._normal(share + jnp.zeros((len(U), 1), s.dtype))
         gains = s if frame.diagonal is None else times_thin(frame.diagonal, square(U))
@@ -223,21 +213,23 @@ class Gram(_Factored):
             step = gradient / scales
             if normal is None:
                 return step
-            return step - normal / scales * divide(
-                self._sum(normal.conj() * step), self._sum(square(normal) / scales)
-            )
+            outward = divide(self._sum(normal.conj() * step), self._sum(square(normal) / scales))
+            return step - outward * normal / scales
 
         def is_global(gap: Array) -> Array:
-            slack = frame.convexity(self.has_diagonal) * jnp.min(s) + gap / (jnp.sum(s) + frame.data)
-            # S U = 0, so adding U Uᴴ lifts only eigenvalues whose sign is that of rounding.
+            seen = frame.seen(1)[:, None]  # f has no curvature in the other rows, so they prove nothing
+            V = U * seen
+            least = jnp.maximum(lapack.eigh(adjoint(V) @ V)[0][0], 0)
+            slack = seen * frame.convexity(self.has_diagonal) * least + gap / (jnp.sum(s) + frame.data)
+            # S V = 0, so adding V Vᴴ lifts only eigenvalues whose sign is that of rounding.
             shift = slack - (0 if multipliers is None else multipliers)
-            return lapack.is_definite(add_diagonal(S + U @ adjoint(U), shift))
+            return lapack.is_definite(add_diagonal(S + outer_thin(V, V), shift))
 
         return Model(
             residual,
             self.tangent(U, 2 * SU),
             Quadratic(hessian, precondition, lambda step: self.tangent(U, step)),
-            lambda noise: jnp.sqrt(scales) * noise,
+            lambda noise: jnp.sqrt(scales) * noise * frame.seen(1)[:, None],
             at_least_rounding(norm(jnp.sqrt(scales) * U), frame.data),
             divide(norm(s), frame.data + residual) if self.length is None else 0.0,
             is_global,

@@ -4,6 +4,7 @@ They make the local method indifferent to the conditioning of B and C, and to we
 """
 
 import enum
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,11 +13,12 @@ from jax import Array
 from jaxnear._compat.kernels import outer_thin
 from jaxnear._jax.node import Node, static
 from jaxnear._jax.numerics import divide, every, norm, total
+from jaxnear._linalg import lapack
 from jaxnear._linalg.gsvd import gsvd
 from jaxnear._linalg.pattern import Shape
-from jaxnear._linalg.products import adjoint, hermitian_part, sandwich, set_diagonal
+from jaxnear._linalg.products import adjoint, column_norms, hermitian_part, sandwich, set_diagonal
 from jaxnear._linalg.svd import graded_svd
-from jaxnear._manifolds.interface import Warm
+from jaxnear._manifolds.interface import Manifold, Warm, spread
 from jaxnear._manifolds.terms import Side, Term, apply, balance, compose
 from jaxnear._problem import Problem
 
@@ -36,6 +38,13 @@ class _Basis(NamedTuple):
     matrix: Side = None
     inverse: Side = None
     is_whole: Array | bool = True
+
+    @classmethod
+    def of(cls, matrix: Array, inverse: Array, kept: Array) -> "_Basis":
+        return cls(matrix * kept, inverse * kept[:, None], jnp.sum(kept) == len(matrix))
+
+    def size(self, given: int) -> int:
+        return given if self.matrix is None else self.matrix.shape[-1]
 
     def divided(self, scales: Array) -> "_Basis":
         return _Basis(compose(self.matrix, 1 / scales), compose(scales, self.inverse), self.is_whole)
@@ -57,13 +66,11 @@ class Frame(Node):
         """If it `skips_diagonal`, all members of the set have the same one."""
         hermitian = freedom in (Freedom.CONGRUENCE, Freedom.TWIN_DIAGONALS)
         terms, shape = _terms(problem, hermitian, skips_diagonal), problem.shape
-        data = norm(terms[0].weigh(terms[0].target))
+        data = norm(terms[0].weighted_target())
         if not problem.sides and problem.weights is None:
             return cls(_Basis(), _Basis(), terms, None, data, shape, hermitian)
         left, right = _bases(terms[0], problem.ridge, freedom)
-        shape = tuple(
-            n if b.matrix is None else b.matrix.shape[1] for b, n in zip((left, right), shape, strict=True)
-        )
+        shape = left.size(shape[0]), right.size(shape[1])
         diagonal = total(term.through(left.matrix, right.matrix).diagonal(shape) for term in terms)
         diagonal = hermitian_part(diagonal) if hermitian and problem.sides else diagonal
         if freedom is not Freedom.UNITARY:
@@ -75,7 +82,20 @@ class Frame(Node):
 
     @property
     def is_whole(self) -> Array:
-        return every([self.left.is_whole, self.right.is_whole])
+        return every([self.left.is_whole, self.right.is_whole, jnp.all(self.seen(0)), jnp.all(self.seen(1))])
+
+    def seen(self, axis: int) -> Array:
+        """Return which columns (for axis 0) or rows of Y have any effect on f."""
+        if self.diagonal is None:
+            return jnp.ones(self.shape[1 - axis], bool)
+        return jnp.any(self.diagonal > 0, axis=axis)
+
+    def contrast(self) -> Array:
+        """Return the spread of the Hessian's diagonal, times that of what the coordinates leave off it."""
+        sides = [side for side in self.terms[0][:2] if side is not None and side.ndim == 2]
+        squares = [lapack.singular_values(divide(side, column_norms(side))) ** 2 for side in sides]
+        diagonal = jnp.ones_like(self.data, shape=1) if self.diagonal is None else self.diagonal
+        return math.prod(map(spread, squares), start=spread(diagonal))
 
     @property
     def is_entrywise(self) -> bool:
@@ -93,8 +113,7 @@ class Frame(Node):
 
     def pull(self) -> Array:
         """Return minus the gradient at zero."""
-        fit = self.terms[0]
-        return self._onto_space(fit.gradient(fit.weigh(fit.target)))
+        return self._onto_space(self.terms[0].gradient(self.terms[0].weighted_target()))
 
     def guess(self, warm: Warm | None, near: tuple[Array, Array] | None = None) -> Array:
         """Return a usable warm start in these coordinates, or else about the best Y of all.
@@ -122,8 +141,7 @@ class Frame(Node):
         """Return a lower bound on f's curvature, in the directions that the coordinates have kept."""
         if self.diagonal is None:
             return 1.0
-        seen = self.diagonal > 0
-        bound = jnp.where(jnp.any(seen, axis=1, keepdims=True) & jnp.any(seen, axis=0), self.bound(), jnp.inf)
+        bound = jnp.where(self.seen(1)[:, None] & self.seen(0), self.bound(), jnp.inf)
         least = jnp.min(set_diagonal(bound, jnp.inf) if skips_diagonal else bound)
         return jnp.where(jnp.isfinite(least), least, 0)
 
@@ -132,6 +150,23 @@ class Frame(Node):
 
     def _onto_space(self, M: Array) -> Array:
         return hermitian_part(M) if self.hermitian and not self.is_entrywise else M
+
+
+class Framed(Manifold):
+    """A manifold whose points are written in a frame."""
+
+    frame: Frame
+
+    @property
+    def data(self) -> Array:
+        return self.frame.data
+
+    @property
+    def is_whole(self) -> Array:
+        return self.frame.is_whole
+
+    def contrast(self) -> Array:
+        return self.frame.contrast()
 
 
 def _terms(problem: Problem, hermitian: bool, skips_diagonal: bool) -> tuple[Term, ...]:
@@ -151,29 +186,26 @@ def _terms(problem: Problem, hermitian: bool, skips_diagonal: bool) -> tuple[Ter
 
 
 def _bases(fit: Term, ridge: Array | None, freedom: Freedom) -> tuple[_Basis, _Basis]:
-    """Return bases in which both sides have orthogonal columns. Without a ridge, null ones are left out."""
-    sides = [
-        None if given is None else weighted
-        for given, weighted in zip(fit[:2], fit.weighted_sides(), strict=True)
-    ]
-    if freedom is Freedom.TWIN_DIAGONALS or all(side is None for side in sides):
+    """Return bases in which both sides have orthogonal columns."""
+    pairs = zip(fit[:2], fit.weighted_sides(), strict=True)
+    left, right = (None if given is None else weighted for given, weighted in pairs)
+    if freedom is Freedom.TWIN_DIAGONALS or (left is None and right is None):
         return _Basis(), _Basis()
-    if freedom is Freedom.CONGRUENCE:
-        if ridge is not None and all(side is not None for side in sides):
-            identity = jnp.eye(sides[0].shape[1], dtype=sides[0].dtype)
-            sides = [jnp.concatenate([side, jnp.sqrt(jnp.sqrt(ridge)) * identity]) for side in sides]
-        M, inverse, beta, gamma = gsvd(*sides)
-        kept = (beta > 0) | (gamma > 0)
-        return (_Basis(M * kept, inverse * kept[:, None], jnp.all(kept)),) * 2
+    if freedom is not Freedom.CONGRUENCE:
+        return _own_basis(left, ridge, freedom), _own_basis(right, ridge, freedom)
+    if ridge is not None and left is not None and right is not None:
+        share = jnp.sqrt(jnp.sqrt(ridge)) * jnp.eye(left.shape[1], dtype=left.dtype)
+        left, right = jnp.concatenate([left, share]), jnp.concatenate([right, share])
+    M, inverse, beta, gamma = gsvd(left, right)
+    return (_Basis.of(M, inverse, (beta > 0) | (gamma > 0)),) * 2
 
-    def basis(side: Side) -> _Basis:
-        if side is None:
-            return _Basis()
-        if ridge is not None or freedom is Freedom.UNITARY:
-            M, inverse, beta, _ = gsvd(side, None)
-            kept = jnp.ones_like(beta, bool) if freedom is Freedom.UNITARY else (beta > 0) | (ridge > 0)
-            return _Basis(M * kept, inverse * kept[:, None], jnp.all(kept))
+
+def _own_basis(side: Side, ridge: Array | None, freedom: Freedom) -> _Basis:
+    """Return the right singular vectors. Null ones are left out, unless the set or a ridge sees them."""
+    if side is None:
+        return _Basis()
+    if ridge is None and freedom is Freedom.ANY:
         _, s, V = graded_svd(side)
-        return _Basis(V * (s > 0), adjoint(V * (s > 0)), jnp.sum(s > 0) == len(V))
-
-    return basis(sides[0]), basis(sides[1])
+        return _Basis.of(V, adjoint(V), s > 0)
+    M, inverse, beta, _ = gsvd(side, None)
+    return _Basis(M, inverse) if ridge is None else _Basis.of(M, inverse, (beta > 0) | (ridge > 0))

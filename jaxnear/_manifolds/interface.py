@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._jax.node import Node
-from jaxnear._jax.numerics import epsilon, inner
+from jaxnear._jax.numerics import divide, epsilon, inner
 from jaxnear._linalg.products import adjoint
 from jaxnear._linalg.steihaug import Map, Quadratic
+from jaxnear._linalg.svd import rank_tolerance
 from jaxnear._problem import Problem
 
 Point = Any  # a pytree of arrays. A step from one is a single array
@@ -85,6 +86,10 @@ class Manifold(Node):
         """Whether its steps reach every X nearby. It may leave out directions that f cannot see."""
         return True
 
+    def contrast(self) -> Array:
+        """Return the least curvature that the data give any direction they see, over the greatest."""
+        raise NotImplementedError
+
     def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
         """Return those of a warm start if it is usable, and otherwise of the data that a stage has left."""
         raise NotImplementedError
@@ -124,6 +129,12 @@ def floored(scales: Array) -> Array:
     """Make a preconditioner's diagonal safely positive."""
     top = jnp.max(scales)
     return scales + jnp.where(top > 0, _FLOOR * epsilon(scales) ** 0.5 * top, 1)
+
+
+def spread(squares: Array) -> Array:
+    """Return the least of some squares that is more than rounding error, over the largest."""
+    relative = divide(squares, jnp.max(squares))
+    return jnp.min(jnp.where(relative > rank_tolerance(squares) ** 2, relative, 1))
 
 
 def at_least_rounding(size: Array, data: Array) -> Array:

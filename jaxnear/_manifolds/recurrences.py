@@ -27,7 +27,7 @@ from jaxnear._linalg.products import adjoint
 from jaxnear._linalg.steihaug import Quadratic
 from jaxnear._linalg.svd import thin_svd
 from jaxnear._manifolds.factors import is_truncation, mixture
-from jaxnear._manifolds.interface import Manifold, Model, Seeds, Stage, Warm, at_least_rounding
+from jaxnear._manifolds.interface import Manifold, Model, Seeds, Stage, Warm, at_least_rounding, spread
 from jaxnear._problem import Problem
 
 _SPARE = 6  # directions beyond the rank that the starts choose from: three sinusoids
@@ -45,7 +45,7 @@ class Ratio(NamedTuple):
 
 
 class Recurrences(Manifold):
-    """f is ½‖weights ∘ (h − target)‖² and a constant. A step moves the numerator, and then the denominator."""
+    """f is ½‖weights ∘ (h − target)‖² and a constant. A step is one for p, followed by one for q."""
 
     target: Array
     weights: Array
@@ -67,6 +67,9 @@ class Recurrences(Manifold):
     @property
     def data(self) -> Array:
         return norm(self.weights * self.target)
+
+    def contrast(self) -> Array:
+        return spread(self.weights**2 / self.pattern.sizes(self.shape))
 
     def _nodes(self) -> Array:
         count = len(self.target)

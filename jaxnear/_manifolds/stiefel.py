@@ -4,23 +4,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._jax.node import static
-from jaxnear._jax.numerics import norm, square, total
+from jaxnear._jax.numerics import norm
 from jaxnear._linalg import lapack
 from jaxnear._linalg.probing import probes
 from jaxnear._linalg.products import add_diagonal, adjoint, column_norms, hermitian_part, sandwich
 from jaxnear._linalg.spectral import polar_factor
 from jaxnear._linalg.steihaug import Quadratic
 from jaxnear._linalg.svd import thin_svd
-from jaxnear._manifolds.frame import Frame, Freedom
-from jaxnear._manifolds.interface import Manifold, Model, Seeds, Stage, Warm, floored
-from jaxnear._manifolds.terms import Term
+from jaxnear._manifolds.frame import Frame, Framed, Freedom
+from jaxnear._manifolds.interface import Model, Seeds, Stage, Warm, floored
 from jaxnear._problem import Problem
 
 
-class Stiefel(Manifold):
+class Stiefel(Framed):
     """A point is Q in X = scale·left Q rightᴴ. If X is wide, the problem is transposed first."""
 
-    frame: Frame
     scale: Array
     proper: bool = static()
     is_wide: bool = static()
@@ -38,11 +36,12 @@ class Stiefel(Manifold):
         return cls(Frame.of(problem, Freedom.UNITARY), scale, proper, is_wide)
 
     @property
-    def data(self) -> Array:
-        return self.frame.data
+    def is_whole(self) -> Array:
+        """An entry that f cannot see is still decided by the others."""
+        return jnp.asarray(True)
 
     def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
-        """They are two matrices to take the polar factor of: the least-squares one, and that of Procrustes."""
+        """They are two matrices to take the polar factor of: from least squares, and from Procrustes."""
         if warm is not None and self.is_wide:
             warm = warm._replace(X=warm.X.T)
         return Seeds(self.frame.guess(warm), self.frame.pull())
@@ -93,6 +92,7 @@ class Stiefel(Manifold):
                 proven |= lapack.is_definite(add_diagonal(-turned, jnp.min(bound, axis=1) + slack))
             return proven
 
+        assert frame.diagonal is not None
         scales = floored(scale**2 * frame.diagonal + column_norms(multipliers))
         return Model(
             norm(misfit),

@@ -25,6 +25,10 @@ class Term(NamedTuple):
     def weigh(self, R: Array) -> Array:
         return R if self.weights is None else self.weights * R
 
+    def weighted_target(self) -> Array:
+        assert self.target is not None
+        return self.weigh(self.target)
+
     def fit(self, U: Array, V: Array | None = None) -> Array:
         """Return left U Vᴴ rightᴴ. `None` is the identity."""
         if V is None:
@@ -66,7 +70,8 @@ class Term(NamedTuple):
         """Return a diagonal that the Hessian is sure to exceed."""
         if not any(side is not None and side.ndim == 2 for side in (self.left, self.right)):
             return self.diagonal(shape)
-        left, right, least = *self.weighted_sides(), 1.0
+        left, right = self.weighted_sides()
+        least: Array | float = 1.0
         if self.weights is not None:
             rows, columns = balance(self.weights**2)
             least = jnp.min(self.weights**2 / rows[:, None] / columns)

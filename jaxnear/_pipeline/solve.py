@@ -13,6 +13,7 @@ from jaxnear._jax.rules import directional, tangent_rule
 from jaxnear._methods.choice import choose
 from jaxnear._methods.interface import Memory, Method, Outcome, Request
 from jaxnear._problem import Problem
+from jaxnear._sets import forms
 from jaxnear._verifier.attempts import Attempt, best_attempt
 from jaxnear._verifier.verdict import Verdict
 from jaxnear._verifier.verify import verify
@@ -51,6 +52,8 @@ def _simplified(problem: Problem) -> Problem:
         return problem._replace(A=problem.zeros(), B=None, C=None, weights=None, ridge=None, loss=None)
     if problem.loss is not None:
         return problem._replace(loss=None) if _ignores_loss(problem) else problem
+    if problem.ridge is not None and any(isinstance(form, forms.Orthonormal) for form in problem.forms):
+        return problem._replace(ridge=None)  # ‖X‖ is the same for every member
     if problem.ridge is not None and problem.sides == 0 and problem.weights is None:
         blocks = tuple(block._divided(1 + problem.ridge) for block in problem.blocks)
         return problem._replace(A=problem.A / (1 + problem.ridge), ridge=None, blocks=blocks)

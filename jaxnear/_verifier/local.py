@@ -19,7 +19,6 @@ from jaxnear._linalg import lapack
 from jaxnear._linalg.definite import generous_steps
 from jaxnear._linalg.probing import probes
 from jaxnear._linalg.steihaug import truncated_cg
-from jaxnear._linalg.svd import ranked_svd
 from jaxnear._manifolds.interface import Manifold, Model, Point
 from jaxnear._problem import Problem
 from jaxnear._sets import forms
@@ -33,6 +32,7 @@ _GAP = ByPrecision(
 _UNLUCKY = 1e-2  # about the chance that the right side has so small a share in a given direction
 _MOST_STEPS = 3000  # of conjugate gradients. A Hessian that needs more is too ill-conditioned to judge
 _FLAT = 4  # times the shift: a curvature that is too near zero for a derivative
+_FAINT = 100  # times the shift: a contrast below which a flat direction may be unknown, and not free
 _RUNAWAY = 10  # growth at which a flat direction is taken to lead to infinity
 _SKETCH = 4  # columns beyond the rank, with which a sketch shows the next singular value
 
@@ -66,17 +66,21 @@ def verify_local(
     # A proof leaves no need to look for a way down, unless B and C could hide a long way to the minimiser.
     found = _examine(model, origin, shift, is_global & ~differentiated & (problem.sides == 0))
     is_flat = found.flattest <= _FLAT * shift
-    is_free = when(is_flat, lambda: (model.growth < _RUNAWAY) & (_contrast(problem) > shift**0.5), ~is_flat)
+    is_free = when(
+        is_flat, lambda: (model.growth < _RUNAWAY) & (manifold.contrast() > _FAINT * shift), ~is_flat
+    )
     change = slope(found.newton)
     error = ratio(norm(change), norm(X) + noise / limit.X * norm(problem.A)) + found.unresolved
     curvature = found.flattest - shift
     error *= jnp.where(curvature > noise, found.flattest / curvature, 1)  # which undoes the shift
+    # Newton's step is the error only if the curvature holds along it (Kantorovich), unlike in a bent valley.
+    reach = jnp.minimum(ratio(found.length, found.flattest), model.optimality() / noise)
     gain = jnp.minimum(divide(jnp.abs(inner(model.gradient, found.newton)), residual), residual)
     violation, loss = _violation(problem, X), _rounding_loss(problem, X, residual)
 
     def error_ratio(allowed: Tolerances) -> Array:
         excess = allowed.residual * residual + allowed.data * data
-        local = jnp.maximum(error / allowed.X, ratio(gain, excess))
+        local = largest([error / allowed.X, ratio(gain, excess), reach])
         stationary = jnp.minimum(jnp.where(found.is_minimum & is_free, local, jnp.inf), misfit / noise)
         return largest([stationary, violation / allowed.membership, ratio(loss, excess)])
 
@@ -89,13 +93,13 @@ def verify_local(
     )
 
 
-def _examine(model: Model, origin: Array, shift: float, is_proven: Array) -> _Curvature:
+def _examine(model: Model, origin: Array, shift: Array | float, is_proven: Array) -> _Curvature:
     """If the minimum `is_proven`, do not probe, and trust that no curvature is below √ε."""
     quadratic, assumed = model.quadratic, epsilon(origin) ** 0.5
     probe = jnp.where(is_proven, 0, quadratic.project(model.root(probes(origin, 1)[0])))
-    accuracy, steps = _UNLUCKY / math.sqrt(origin.size), min(generous_steps(origin.size), _MOST_STEPS)
+    thorough, steps = _UNLUCKY / math.sqrt(origin.size), min(generous_steps(origin.size), _MOST_STEPS)
     enough = ratio(limits_and_aims(origin)[0].X * assumed, model.optimality())
-    accuracy = jnp.where(is_proven, jnp.clip(enough, accuracy, 0.5), accuracy)
+    accuracy = jnp.where(is_proven, jnp.clip(enough, thorough, 0.5), thorough)
     searches = lax.map(
         lambda rhs: truncated_cg(quadratic, rhs, accuracy, steps, shift=shift),
         jnp.stack([-model.gradient, probe]),
@@ -103,28 +107,15 @@ def _examine(model: Model, origin: Array, shift: float, is_proven: Array) -> _Cu
     newton, probed = (jax.tree.map(lambda leaf, k=k: leaf[k], searches) for k in range(2))
     flattest = jnp.where(probed.steps > 0, divide(inner(probed.x, probe), probed.length**2), 1)
     cut = jax.tree.map(lambda a, b: jnp.where(probed.is_cut, a, b), probed, newton)
+    length = jnp.sqrt(jnp.abs(inner(cut.direction, cut.direction_dual)))
     return _Curvature(
         newton.x,
         newton.length / model.size,
         ratio(jnp.sqrt(jnp.abs(newton.energy)), flattest * model.size),
         flattest,
         ~cut.is_cut & jnp.all(searches.steps < steps),
-        cut.direction
-        * divide(cut.is_cut * model.size, jnp.sqrt(jnp.abs(inner(cut.direction, cut.direction_dual)))),
+        cut.direction * divide(cut.is_cut * model.size, length),
     )
-
-
-def _contrast(problem: Problem) -> Array:
-    """Return the least curvature that B, C and the weights give any direction they see, over the greatest.
-
-    If that is low, a direction that seems flat may only be faint, and X along it is not free but unknown.
-    """
-    gains = [ranked_svd(M)[1] for M in (problem.B, problem.C) if M is not None]
-    gains += [] if problem.weights is None else [problem.weights]
-    spreads = [
-        divide(jnp.min(jnp.where(s > 0, s, jnp.max(s))), jnp.max(s)) + (jnp.max(s) == 0) for s in gains
-    ]
-    return math.prod(spreads, start=jnp.ones((), problem.A.real.dtype)) ** 2
 
 
 def _violation(problem: Problem, X: Array) -> Array:

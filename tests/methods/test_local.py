@@ -36,7 +36,7 @@ def test_nags_example():
     [(5, 78.829, jn.Status.CONVERGED), slow(2, 156.392, jn.Status.LOCAL_MINIMUM)],
 )
 def test_gao_and_suns_example(rank, distance, status):
-    """Gao and Sun (2010), "A majorized penalty approach for calibrating rank constrained correlation matrices"."""
+    """A term structure from Gao and Sun's work on correlation matrices of low rank."""
     A = 0.5 + 0.5 * np.exp(-0.05 * scipy.linalg.toeplitz(np.arange(500)))
     solution = jn.solve(A, jn.Rank(rank) & jn.Correlation())
     assert solution.status == status
@@ -95,6 +95,25 @@ def test_a_weighted_rotation_is_no_mirror_image():
         assert mirrored.residual(X) <= mirrored.least(np.random.default_rng(0), 5) * (1 + 1e-9)
 
 
+def test_variables_without_data_lend_nothing_to_a_proof():
+    A = 0.5 + 0.5 * np.exp(-0.05 * scipy.linalg.toeplitz(np.arange(0, 480, 40)))
+    seen, init = np.pad(np.ones((12, 12)), (0, 30)), np.cos(np.subtract.outer(*[np.arange(42) / 3] * 2))
+    assert (
+        jn.solve(np.pad(A, (0, 30)), TWO_FACTORS, weights=seen, init=init).status == jn.Status.LOCAL_MINIMUM
+    )
+
+
+@pytest.mark.parametrize(("values", "share"), [([1, 0.1, 1e-2, 1e-3], 0.35), ([1, 1, 1, 1], 0.17)], ids=str)
+def test_a_graded_or_sparsely_seen_matrix_is_recovered(values, share):
+    rng = np.random.default_rng(1)
+    planted, seen = (
+        (rng.normal(size=(90, 4)) * values) @ rng.normal(size=(4, 80)),
+        rng.random((90, 80)) < share,
+    )
+    X = jn.nearest(planted, jn.Rank(4), weights=seen)
+    assert np.linalg.norm(X - planted) <= 1e-6 * np.linalg.norm(planted)
+
+
 def weights(*shape):
     return np.random.default_rng(0).uniform(0.5, 2, shape)
 
@@ -106,7 +125,7 @@ def near_rank(draw, p, q):
 PROBLEMS = {
     "completion": lambda d: (near_rank(d, 6, 5), jn.Rank(2), {"weights": weights(6, 5), "ridge": 0.1}),
     "correlation": lambda d: (d(5, 5), TWO_FACTORS, {"weights": weights(5, 5)}),
-    "orthogonal": lambda d: (d(4, 6), jn.Orthogonal(), {"B": d(4, 2), "C": d(4, 6)}),
+    "orthogonal": lambda d: (d(4, 6), jn.Orthogonal(), {"B": d(4, 2), "C": d(4, 6), "ridge": 0.5}),
     "toeplitz": lambda d: (d(5, 7), jn.Rank(2) & jn.Toeplitz(), {"weights": weights(5, 7)}),
     "ridge": lambda d: (d(3, 6), jn.Rank(2), {"B": d(3, 4), "C": d(5, 6), "ridge": 0.3}),
     "semidefinite": lambda d: (d(6, 5), jn.Rank(2) & jn.PSD(), {"B": d(6, 4), "C": d(4, 5), "ridge": 0.1}),

@@ -13,17 +13,12 @@ from tests.checks import assert_differentiable
 from tests.differences import assert_gradient, probe
 
 
-def least_distance(A, rank, floor=None, ceiling=None, trace=None):
+def least_distance(A, rank, floor=-100, ceiling=100, trace=None):
     """Try every choice of eigenvalues to keep."""
     values, least = np.linalg.eigvalsh((A + A.conj().T) / 2), np.inf
     for kept in map(list, itertools.combinations(range(len(A)), rank)):
         x = cp.Variable(rank)
-        given = [
-            (floor, lambda: x >= floor),
-            (ceiling, lambda: x <= ceiling),
-            (trace, lambda: cp.sum(x) == trace),
-        ]
-        conditions = [condition() for bound, condition in given if bound is not None]
+        conditions = [x >= floor, x <= ceiling] + ([] if trace is None else [cp.sum(x) == trace])
         inside = cp.Problem(cp.Minimize(cp.sum_squares(x - values[kept])), conditions).solve(cp.CLARABEL)
         least = min(least, inside + np.sum(np.delete(values, kept) ** 2))
     return np.sqrt(least + np.linalg.norm(A - A.conj().T) ** 2 / 4)

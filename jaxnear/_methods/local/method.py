@@ -78,7 +78,7 @@ class TrustRegion(Method):
         best, seeds, index, end, nudge, tol, taken = state
 
         def sow() -> Seeds:
-            seeds = manifold.seeds(self.warm, Stage(best.point, state.seeds.active))
+            seeds = manifold.seeds(self.warm, Stage(best.point, jnp.asarray(state.seeds.active)))
             return alike(seeds._replace(active=jnp.asarray(seeds.active, jnp.int32)), state)
 
         seeds, resumes, left = when(index == 0, sow, seeds), index >= end, limits.max_steps - taken
@@ -86,7 +86,9 @@ class TrustRegion(Method):
         own = limits._replace(tol=tol, max_steps=jnp.where(running, jnp.minimum(most, left), 0), taken=taken)
         point = select(resumes, best.point, manifold.start(seeds, index))
         penalty = manifold.penalty(seeds, jnp.where(resumes, 0, index))
-        found = descend(manifold, point, jnp.where(resumes, nudge, 0), own, ~seeds.complete, penalty)
+        found = descend(
+            manifold, point, jnp.where(resumes, nudge, 0), own, jnp.logical_not(seeds.complete), penalty
+        )
         best = select(resumes | (index == 0) | self._is_better(found, best), found, best)
         index += seeds.complete & ~resumes
         return state._replace(best=best, seeds=seeds, next=index, steps=taken + found.progress.steps)
@@ -95,9 +97,8 @@ class TrustRegion(Method):
         """A minimum beats a point that is still moving. One that is found twice is kept as it was."""
         near = jnp.maximum(self.request.limits.tol, epsilon(best.residual) ** 0.5)
         is_still, was_still = (each.progress.optimality <= near for each in (found, best))
-        is_lower = found.residual < best.residual - few_roundings(best.residual) * (
-            best.residual + self.manifold.data
-        )
+        rounding = few_roundings(best.residual) * (best.residual + self.manifold.data)
+        is_lower = found.residual < best.residual - rounding
         return jnp.where(is_still == was_still, is_lower, is_still)
 
     def review(self, proposal: Proposal, verdict: Verdict) -> tuple[_State, Array]:
@@ -120,9 +121,7 @@ class TrustRegion(Method):
         origin = self.manifold.origin(details.point)
         return Outcome(
             system=Stationarity(self.manifold, details.point, verdict.kink <= 1),
-            root=jnp.where(
-                verdict.is_right, origin, origin
-            ),  # under `vmap`, it must be batched as its tangent is
+            root=jnp.where(verdict.is_right, origin, origin),  # so that `vmap` batches it, like its tangent
             progress=details.progress._replace(steps=state.steps),
             memory=Memory(()),
         )
