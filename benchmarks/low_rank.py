@@ -54,8 +54,8 @@ def low_rank(options: Options) -> Table:
     rows.append(["completion, 300×200, rank 5, from 20% of the entries", *outcome.cells(PEERS)])
     note = (
         "The correlations are Gao and Sun's, 0.5 + 0.5·exp(−0.05·abs(i − j)). A peer must come within "
-        f"{SAME_DISTANCE:g} of the least distance, or recover the planted matrix to {RECOVERED:g}. Its tolerance "
-        f"is in brackets. Our time includes the proof that the minimum is global. {LEGEND}"
+        f"{SAME_DISTANCE:g} of the least distance, or recover the planted matrix to {RECOVERED:g}. Its "
+        f"tolerance is in brackets. Our time includes the proof that the minimum is global. {LEGEND}"
     )
     return Table("Low rank", note, ["problem", "jaxnear", "ratio", *PEERS], rows)
 
@@ -90,10 +90,10 @@ def minima(options: Options) -> Table:
         ]
         rows.append([layout, *(f"{double} / {single}" for double, single in zip(*counts, strict=True))])
     note = (
-        f"Counts out of {count} small problems, in float64 / float32. B and C are blurs, decays, mixed units and "
-        "the like, and the noise is 1% to 100%. The *best known* minimum is the lower of ours and SciPy's best "
-        f"from {STARTS} random starts. A proof is *false* if SciPy's is lower, and an answer is *no minimum* if "
-        "SciPy improves it from where it is. Residuals within 1e-6 / 1e-3 count as equal. "
+        f"Counts out of {count} small problems, in float64 / float32. B and C are blurs, decays, mixed units "
+        "and the like, and the noise is 1% to 100%. The *best known* minimum is the lower of ours and "
+        f"SciPy's best from {STARTS} random starts. A proof is *false* if SciPy's is lower, and an answer is "
+        "*no minimum* if SciPy improves it from where it is. Residuals within 1e-6 / 1e-3 count as equal. "
         "[multistart.py](../../benchmarks/multistart.py) defines the problems."
     )
     header = ["problem", "best known", "proven", "flagged", "false proofs", "no minimum"]

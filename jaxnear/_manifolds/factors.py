@@ -158,6 +158,12 @@ class Gram(_Factored):
         """Sum over each sphere."""
         return jnp.sum(M.real, axis=1 if self.has_diagonal else None, keepdims=True)
 
+    def _moving(self, M: Array) -> Array:
+        """Zero the rows that f does not see, which stay where they are unless they share a sphere."""
+        if self.frame.diagonal is None or (self.length is not None and not self.has_diagonal):
+            return M
+        return M * self.frame.seen(1)[:, None]
+
     def _normal(self, U: Array) -> Array:
         return apply(self.frame.left.matrix, apply(self.frame.left.matrix, U))
 
@@ -177,10 +183,11 @@ class Gram(_Factored):
 
     def _normalised(self, factors: Array) -> Array:
         U = self._onto_spheres(factors, self.length)
-        return U @ lapack.eigh(adjoint(U) @ U)[1]
+        return U @ lapack.eigh(adjoint(U) @ self._moving(U))[1]
 
     def tangent(self, point: Array, step: Array) -> Array:
         """Remove the steps U K with a skew K, and those that leave the spheres."""
+        point, step = self._moving(point), self._moving(step)
         turn = adjoint(point) @ step
         step -= point @ divide(turn - adjoint(turn), _pair_sums(column_norms(point) ** 2))
         if self.length is None:
@@ -229,7 +236,7 @@ class Gram(_Factored):
             residual,
             self.tangent(U, 2 * SU),
             Quadratic(hessian, precondition, lambda step: self.tangent(U, step)),
-            lambda noise: jnp.sqrt(scales) * noise * frame.seen(1)[:, None],
+            lambda noise: jnp.sqrt(scales) * noise,
             at_least_rounding(norm(jnp.sqrt(scales) * U), frame.data),
             divide(norm(s), frame.data + residual) if self.length is None else 0.0,
             is_global,

@@ -65,7 +65,7 @@ def test_a_planted_matrix_is_recovered_from_a_fifth_of_its_entries():
 def test_scipy_improves_no_minimum_and_beats_no_proof(layout, dtype):
     """Random starts lead to poor minima too, which must not be called global."""
     rng, statuses, slack = np.random.default_rng(0), [], 1e-8 if dtype == "float64" else 1e-3
-    for index in range(8):
+    for index in range(6, 14):
         case = multistart.draw(layout, 0, index)
         arguments = {name: value.astype(dtype) for name, value in case.arguments.items()}
         starts = [np.zeros(case.shape), *rng.normal(size=(6, *case.shape))]
