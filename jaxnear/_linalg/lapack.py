@@ -41,7 +41,8 @@ def singular_values(M: Array) -> Array:
 
 @guarded_against_hangs
 def _finite_singular_values(M: Array) -> Array:
-    return jnp.linalg.svd(M, compute_uv=False)
+    # By default the square factors are allocated, even though they are not computed.
+    return jnp.linalg.svd(M, full_matrices=False, compute_uv=False)
 
 
 @guarded_against_hangs

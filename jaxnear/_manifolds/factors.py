@@ -80,12 +80,14 @@ class Factors(_Factored):
         frame = Frame.of(problem, Freedom.ANY)
         return cls(frame, min(problem.forms[0].rank, *frame.shape), problem.weights is not None)
 
+    def _seen(self) -> Array:
+        return jnp.concatenate([self.frame.seen(1), self.frame.seen(0)])[:, None]
+
     def _split(self, point: Array) -> tuple[Array, Array]:
         return point[: self.frame.shape[0]], point[self.frame.shape[0] :]
 
     def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
         Y = self.frame.guess(warm, self._split(stage.point) if stage and self.is_staged else None)
-        Y *= self.frame.seen(1)[:, None] & self.frame.seen(0)  # or a warm start would inflate the proof
         count = min(self.rank + _SPARE, *Y.shape)
         V = leading_eigenpairs(lambda M: adjoint_times_thin(Y, times_thin(Y, M)), Y[0], count)[1]
         U, s, W = thin_svd(Y @ V)
@@ -94,7 +96,7 @@ class Factors(_Factored):
     def _normalised(self, factors: Array) -> Array:
         (P, R), (Q, S) = map(lapack.qr, self._split(factors))
         U, s, V = thin_svd(R @ adjoint(S))
-        return jnp.concatenate([P @ U, Q @ V]) * jnp.sqrt(s)
+        return jnp.concatenate([P @ U, Q @ V]) * jnp.sqrt(s) * self._seen()
 
     def tangent(self, point: Array, step: Array) -> Array:
         """Remove the steps (U K, −V Kᴴ)."""
@@ -124,17 +126,17 @@ class Factors(_Factored):
         gains = jnp.concatenate(
             [times_thin(frame.diagonal, square(V)), adjoint_times_thin(frame.diagonal, square(U))]
         )
-        scales = floored(
-            gains + jnp.concatenate([_row_norms(S), jnp.sqrt(sums_along(square(S), 0)[0])])[:, None]
-        )
+        gains += jnp.concatenate([_row_norms(S), jnp.sqrt(sums_along(square(S), 0)[0])])[:, None]
+        scales = floored(gains)
         return Model(
             residual,
             self.tangent(point, by_gradient(U, V)),
             Quadratic(hessian, lambda g: g / scales, lambda step: self.tangent(point, step)),
-            lambda noise: jnp.sqrt(scales) * noise * jnp.concatenate([frame.seen(1), frame.seen(0)])[:, None],
+            lambda noise: jnp.sqrt(scales) * noise * self._seen(),
             at_least_rounding(norm(jnp.sqrt(scales) * point), frame.data),
             divide(norm(s), frame.data + residual),
             is_global,
+            _clearance(gains),
         )
 
 
@@ -168,7 +170,7 @@ class Gram(_Factored):
         return apply(self.frame.left.matrix, apply(self.frame.left.matrix, U))
 
     def _onto_spheres(self, U: Array, length: Array | None) -> Array:
-        return U if length is None else U * jnp.sqrt(length / self._sum(U.conj() * self._normal(U)))
+        return U if length is None else U * jnp.sqrt(divide(length, self._sum(U.conj() * self._normal(U))))
 
     def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
         Y = self.frame.guess(warm, (stage.point, stage.point) if stage and self.is_staged else None)
@@ -182,7 +184,7 @@ class Gram(_Factored):
         return self._staged(values, U, warm, stage)
 
     def _normalised(self, factors: Array) -> Array:
-        U = self._onto_spheres(factors, self.length)
+        U = self._moving(factors) if self.length is None else self._onto_spheres(factors, self.length)
         return U @ lapack.eigh(adjoint(U) @ self._moving(U))[1]
 
     def tangent(self, point: Array, step: Array) -> Array:
@@ -193,7 +195,8 @@ class Gram(_Factored):
         if self.length is None:
             return step
         normal = self._normal(point)
-        return step - normal * divide(self._sum(normal.conj() * step), self._sum(square(normal)))
+        outward = divide(self._sum(normal.conj() * step), self._sum(square(normal)))
+        return (step - outward * normal) * (self.length > 0)  # a trace of zero leaves one point
 
     def factors(self, point: Array, step: Array, problem: Problem) -> tuple[Array, Array]:
         U = apply(self.frame.left.matrix, self._onto_spheres(point + step, _squared_radius(problem)))
@@ -208,8 +211,8 @@ class Gram(_Factored):
             share = divide(self._sum(U.conj() * SU), self._sum(U.conj() * normal))
             SU, multipliers = SU - share * normal, self._normal(share + jnp.zeros((len(U), 1), s.dtype))
         gains = s if frame.diagonal is None else times_thin(frame.diagonal, square(U))
-        damping = _row_norms(S)[:, None] + (0 if multipliers is None else jnp.abs(multipliers))
-        scales = 2 * floored(gains + damping)
+        gains += _row_norms(S)[:, None] + (0 if multipliers is None else jnp.abs(multipliers))
+        scales = 2 * floored(gains)
 
         def hessian(step: Array) -> Array:
             image, mirror_image = frame.response(U, U, step, step)
@@ -230,7 +233,8 @@ class Gram(_Factored):
             slack = seen * frame.convexity(self.has_diagonal) * least + gap / (jnp.sum(s) + frame.data)
             # S V = 0, so adding V Vᴴ lifts only eigenvalues whose sign is that of rounding.
             shift = slack - (0 if multipliers is None else multipliers)
-            return lapack.is_definite(add_diagonal(S + outer_thin(V, V), shift))
+            proven = lapack.is_definite(add_diagonal(S + outer_thin(V, V), shift))
+            return proven if self.length is None else proven | (self.length == 0)
 
         return Model(
             residual,
@@ -240,6 +244,7 @@ class Gram(_Factored):
             at_least_rounding(norm(jnp.sqrt(scales) * U), frame.data),
             divide(norm(s), frame.data + residual) if self.length is None else 0.0,
             is_global,
+            _clearance(gains),
         )
 
 
@@ -262,6 +267,12 @@ def is_truncation(S: Array, values: Array, convexity: Array | float, gap: Array)
         return lapack.is_definite(add_diagonal(-gram, limit**2))
 
     return when(jnp.asarray(convexity) > 0, test, jnp.asarray(False))
+
+
+def _clearance(gains: Array) -> Array:
+    """A column that has vanished, with no gradient to hold it at zero, is at a kink of the set."""
+    columns = jnp.mean(gains, axis=0)
+    return divide(jnp.min(columns), jnp.max(columns))
 
 
 def _row_norms(M: Array) -> Array:

@@ -32,6 +32,7 @@ class Model(NamedTuple):
     size: Array  # of the point itself in M's norm
     growth: Array | float  # X's size over the fit's. It is large if X hides where the data do not look
     is_global: Callable[[Array], Array]  # whether duality shows that no X is better by this much of f
+    clearance: Array | float = 1.0  # the distance to where the set is not smooth, relative to `size`
 
     def optimality(self) -> Array:
         return self.quadratic.length(self.gradient) / self.size

@@ -1,6 +1,6 @@
 """Which method a problem gets. That depends on the sets and on which arguments are given, not on values."""
 
-from jaxnear._linalg.pattern import Pattern
+from jaxnear._linalg.pattern import Pattern, Symmetry
 from jaxnear._methods.active_set.method import Pivoting
 from jaxnear._methods.composite.method import Composite
 from jaxnear._methods.direct.ball import SecularEquation, Tikhonov
@@ -17,6 +17,7 @@ from jaxnear._methods.splitting.published import Published
 from jaxnear._problem import Problem
 from jaxnear._sets import forms
 
+_IMPLIED = {1: {Symmetry(1, False)}}  # by the slope of the ties: a square Hankel matrix is symmetric
 _RELAX = "use a convex stand-in for the set, such as `penalty=0.1 * Nuclear()` for a rank."
 
 
@@ -108,7 +109,7 @@ def _choose_nonconvex(problem: Problem, method: str) -> type[Method]:
             raise refusal(
                 "a symmetry and B, C or weights", "`Rank & PSD` takes them, and so does `Rank` alone."
             )
-        case _, forms.Ties(Pattern(_, 0, symmetries)) if not symmetries:
+        case _, forms.Ties(Pattern(slope, 0, symmetries)) if symmetries <= _IMPLIED.get(slope, set()):
             if not problem.sides:
                 return TrustRegion
             raise refusal("`Hankel` or `Toeplitz` and B or C", f"Use `weights` in their place, or {_RELAX}")

@@ -69,7 +69,7 @@ def verify_local(
     is_free = when(
         is_flat, lambda: (model.growth < _RUNAWAY) & (manifold.contrast() > _FAINT * shift), ~is_flat
     )
-    change = slope(found.newton)
+    change = jnp.where(largest(found.newton) == 0, 0, slope(found.newton))
     error = ratio(norm(change), norm(X) + noise / limit.X * norm(problem.A)) + found.unresolved
     curvature = found.flattest - shift
     error *= jnp.where(curvature > noise, found.flattest / curvature, 1)  # which undoes the shift
@@ -84,10 +84,12 @@ def verify_local(
         stationary = jnp.minimum(jnp.where(found.is_minimum & is_free, local, jnp.inf), misfit / noise)
         return largest([stationary, violation / allowed.membership, ratio(loss, excess)])
 
-    # Where Newton's step would change the least curvature, the derivative is not known.
-    kink = ratio(found.length, derivative_limit(origin) * found.flattest)
+    # Where Newton's step would change the least curvature or the rank, the derivative is not known.
+    kink = jnp.maximum(ratio(found.length, found.flattest), ratio(found.length + noise, model.clearance))
     return Verdict.of(X, model.optimality(), error_ratio(limit), error_ratio(aim), change, limit)._replace(
-        kink=jnp.where(found.is_minimum & manifold.is_whole & ~is_flat, kink, jnp.inf),
+        kink=jnp.where(
+            found.is_minimum & manifold.is_whole & ~is_flat, kink / derivative_limit(origin), jnp.inf
+        ),
         is_only_local=~is_global,
         descent=found.descent,
     )

@@ -206,6 +206,32 @@ def test_saddles_flat_directions_and_minima_at_infinity():
     assert np.isfinite(gradient).all(axis=(1, 2)).tolist() == [True] + [False] * 5
 
 
+@pytest.mark.parametrize(
+    ("constraint", "A"),
+    [(jn.Rank(2), np.outer([1, 2, 1.0], [3, 1, 3])), slow(TWO_FACTORS, np.ones((3, 3)))],
+    ids=["Rank", "Correlation"],
+)
+def test_an_exact_fit_of_lower_rank_has_no_derivative(constraint, A):
+    entry = jax.value_and_grad(lambda A, w: jn.nearest(A, constraint, weights=w)[0, 1])
+    values, gradients = jax.jit(jax.vmap(entry, (None, 0)))(A, weights(20, 3, 3))
+    np.testing.assert_allclose(values, A[0, 1], atol=1e-6)
+    assert np.isnan(gradients).all()
+
+
+def test_a_row_without_entries_is_zero():
+    rng = np.random.default_rng(0)
+    seen = (rng.random((20, 6, 8)) < 0.6) * (np.arange(6) != 2)[:, None]
+    assert not jn.solve(rng.integers(1, 6, seen.shape), jn.Rank(2), weights=seen, max_steps=300).X[:, 2].any()
+
+
+@pytest.mark.slow
+def test_a_set_of_one_point_and_a_symmetry_that_is_implied():
+    A = weights(3, 3)
+    assert not jn.nearest(A, jn.Rank(1) & jn.PSD() & jn.Trace(0), weights=A).any()
+    X = jn.nearest(A, jn.Rank(1) & jn.Hankel() & jn.Symmetric())
+    assert X[0, 2] == X[1, 1] == X[2, 0] and np.linalg.matrix_rank(X) == 1
+
+
 def test_a_convex_solution_of_lower_rank_is_proven():
     A, w = (
         np.diag([2.0, -1.0, -1.0, -3.0]) + Draw(0)(4, 4) / 10,

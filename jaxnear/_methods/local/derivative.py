@@ -36,11 +36,8 @@ class Stationarity(KKTSystem):
             if right is None:
                 X, misfit = left, data.misfit(left)
             else:  # each side meets its factor first, which keeps their condition numbers from multiplying
-                X, fit = (
-                    left @ adjoint(right),
-                    sandwich(data.B, left, None) @ sandwich(None, adjoint(right), data.C),
-                )
-                misfit = data.weigh(fit - data.A)
+                fit = sandwich(data.B, left, None) @ sandwich(None, adjoint(right), data.C)
+                X, misfit = left @ adjoint(right), data.weigh(fit - data.A)
             return (inner(misfit, misfit) + (0 if data.ridge is None else data.ridge * inner(X, X))) / 2
 
         return jax.grad(objective)(root).conj()
@@ -50,7 +47,6 @@ class Stationarity(KKTSystem):
         rhs = quadratic.project(rhs / unit)
         steps = jnp.where(self.is_regular, min(generous_steps(rhs.size), _MOST_STEPS), 0)
         step = truncated_cg(quadratic, rhs, _TANGENT_TOL.of(rhs.dtype), steps).x
-        error = ratio(
-            quadratic.length(quadratic.project(quadratic.hessian(step) - rhs)), quadratic.length(rhs)
-        )
+        unsolved = quadratic.project(quadratic.hessian(step) - rhs)
+        error = ratio(quadratic.length(unsolved), quadratic.length(rhs))
         return nan_unless((error <= derivative_limit(rhs)) | (largest(rhs) == 0), unit * step)
