@@ -12,10 +12,10 @@ from jaxnear._jax.arrays import broadcasts_to
 from jaxnear._jax.implicit import with_value
 from jaxnear._jax.mesh import covary
 from jaxnear._jax.node import static
-from jaxnear._jax.numerics import divide, epsilon, every, largest, real_dtype
+from jaxnear._jax.numerics import divide, epsilon, every, largest, norm, real_dtype
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.pattern import Shape
-from jaxnear._linalg.probing import probes, row_norms
+from jaxnear._linalg.probing import adjoint_of, probes, row_norms
 from jaxnear._sets.base import Constraint
 from jaxnear._sets.block import parameter
 from jaxnear._sets.callables import as_partial, closed, name_of
@@ -141,7 +141,19 @@ class Rows(Constraint):
         An X that should be zero is left with the rounding of the data, which are of order 1.
         """
         size = jnp.mean(jnp.abs(self._image(X))) + _SHARE_OF_X * largest(X) + epsilon(X) ** 0.5
-        return divide(largest(self._miss(X)), size)
+        return divide(jnp.maximum(largest(self._miss(X)), self._joint_miss(X, size)), size)
+
+    def _joint_miss(self, X: Array, size: Array) -> Array:
+        """Return the miss of the sum of the rows that touch a bound, which every member also satisfies.
+
+        Rows that nearly cancel, as differences do, can each miss by a rounding and add up to far more.
+        A sum that is shorter than one row is not scaled up, since it may be zero.
+        """
+        image, near = self._image(X), epsilon(X) ** 0.5 * size
+        below, above = self.lower - image, image - self.upper
+        signs = (below > -near).astype(image.dtype) - (above > -near)
+        total = jnp.sum(jnp.where(signs > 0, below, 0) + jnp.where(signs < 0, above, 0))
+        return total / jnp.maximum(norm(adjoint_of(self._image, X)(signs)), 1)
 
     def _is_empty(self, like: Array) -> Array:
         is_constant = row_norms(self._image, like) == 0

@@ -17,6 +17,15 @@ def test_a_long_rising_vector_is_the_isotonic_regression():
     np.testing.assert_allclose(jn.nearest(y, jn.Linear(jnp.diff, lower=0)), isotonic_regression(y), atol=1e-6)
 
 
+def test_an_offset_does_not_hide_a_gentle_bend(float32):
+    """The nearest convex curve to a concave one is the line of least squares."""
+    t, convex = np.linspace(-1, 1, 300), jn.Linear(lambda x: jnp.diff(x, 2), lower=0)
+    for offset in (0, 10, 100, 1e3):
+        solution = jn.solve(offset - t**2, convex)
+        assert solution.converged or offset > 0
+        assert not solution.converged or np.abs(solution.X - offset + np.mean(t**2)).max() <= 0.02
+
+
 def test_an_offset_does_not_hide_a_fall(float32):
     y = np.cumsum(np.random.default_rng(0).laplace(size=569))
     y /= y.std()
