@@ -150,10 +150,8 @@ class Gram(_Factored):
     def of(cls, problem: Problem) -> "Gram":
         has_diagonal, length = isinstance(problem.forms[-1], forms.FixedDiagonal), _squared_radius(problem)
         freedom = Freedom.CONGRUENCE if length is None else Freedom.TWIN_DIAGONALS
-        frame, is_staged = (
-            Frame.of(problem, freedom, has_diagonal),
-            length is None and problem.weights is not None,
-        )
+        frame = Frame.of(problem, freedom, has_diagonal)
+        is_staged = length is None and problem.weights is not None
         return cls(frame, problem.forms[0].rank, is_staged, has_diagonal, length)
 
     def _sum(self, M: Array) -> Array:
@@ -276,6 +274,7 @@ def _clearance(gains: Array) -> Array:
 
 
 def _row_norms(M: Array) -> Array:
+    """`column_norms` of the transpose takes nearly twice as long."""
     return jnp.sqrt(jnp.sum(square(M), axis=1))
 
 

@@ -127,12 +127,11 @@ class Rows(Constraint):
         """The parameters of fn may make it affine or not finite, and a complex value needs equal bounds."""
         return _scales(self._image, like) & ((not self.is_complex) | jnp.all(self.lower == self.upper))
 
-    def _miss(self, X: Array) -> Array:
-        image = self._image(X)
+    def _miss(self, image: Array) -> Array:
         return jnp.abs(image - jnp.clip(image, self.lower, self.upper))
 
     def _size(self, like: Array) -> Array:
-        miss = self._miss(jnp.zeros_like(like))
+        miss = self._miss(self._image(jnp.zeros_like(like)))
         return largest(jnp.where(jnp.isfinite(miss), miss, 0))
 
     def _violation(self, X: Array) -> Array:
@@ -140,17 +139,17 @@ class Rows(Constraint):
 
         An X that should be zero is left with the rounding of the data, which are of order 1.
         """
-        size = jnp.mean(jnp.abs(self._image(X))) + _SHARE_OF_X * largest(X) + epsilon(X) ** 0.5
-        return divide(jnp.maximum(largest(self._miss(X)), self._joint_miss(X, size)), size)
+        image = self._image(X)
+        size = jnp.mean(jnp.abs(image)) + _SHARE_OF_X * largest(X) + epsilon(X) ** 0.5
+        return divide(jnp.maximum(largest(self._miss(image)), self._joint_miss(X, image, size)), size)
 
-    def _joint_miss(self, X: Array, size: Array) -> Array:
+    def _joint_miss(self, X: Array, image: Array, size: Array) -> Array:
         """Return the miss of the sum of the rows that touch a bound, which every member also satisfies.
 
         Rows that nearly cancel, as differences do, can each miss by a rounding and add up to far more.
         A sum that is shorter than one row is not scaled up, since it may be zero.
         """
-        image, near = self._image(X), epsilon(X) ** 0.5 * size
-        below, above = self.lower - image, image - self.upper
+        below, above, near = self.lower - image, image - self.upper, epsilon(X) ** 0.5 * size
         signs = (below > -near).astype(image.dtype) - (above > -near)
         total = jnp.sum(jnp.where(signs > 0, below, 0) + jnp.where(signs < 0, above, 0))
         return total / jnp.maximum(norm(adjoint_of(self._image, X)(signs)), 1)

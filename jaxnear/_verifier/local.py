@@ -26,9 +26,7 @@ from jaxnear._sets.rounding import round_into
 from jaxnear._verifier.tolerances import BACKWARD_ERROR, Tolerances, derivative_limit, limits_and_aims
 from jaxnear._verifier.verdict import Verdict
 
-_GAP = ByPrecision(
-    1e-6, 1e-12
-)  # in f, relative to the misfit times the data: minima this close count as tied
+_GAP = ByPrecision(1e-6, 1e-12)  # in f, relative to the misfit times the data: minima this close are tied
 _UNLUCKY = 1e-2  # about the chance that the right side has so small a share in a given direction
 _MOST_STEPS = 3000  # of conjugate gradients. A Hessian that needs more is too ill-conditioned to judge
 _FLAT = 4  # times the shift: a curvature that is too near zero for a derivative
@@ -74,7 +72,8 @@ def verify_local(
     curvature = found.flattest - shift
     error *= jnp.where(curvature > noise, found.flattest / curvature, 1)  # which undoes the shift
     # Newton's step is the error only if the curvature holds along it (Kantorovich), unlike in a bent valley.
-    reach = jnp.minimum(ratio(found.length, found.flattest), model.optimality() / noise)
+    bend = ratio(found.length, found.flattest)
+    reach = jnp.minimum(bend, model.optimality() / noise)
     gain = jnp.minimum(divide(jnp.abs(inner(model.gradient, found.newton)), residual), residual)
     violation, loss = _violation(problem, X), _rounding_loss(problem, X, residual)
 
@@ -85,7 +84,7 @@ def verify_local(
         return largest([stationary, violation / allowed.membership, ratio(loss, excess)])
 
     # Where Newton's step would change the least curvature or the rank, the derivative is not known.
-    kink = jnp.maximum(ratio(found.length, found.flattest), ratio(found.length + noise, model.clearance))
+    kink = jnp.maximum(bend, ratio(found.length + noise, model.clearance))
     return Verdict.of(X, model.optimality(), error_ratio(limit), error_ratio(aim), change, limit)._replace(
         kink=jnp.where(
             found.is_minimum & manifold.is_whole & ~is_flat, kink / derivative_limit(origin), jnp.inf

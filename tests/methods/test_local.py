@@ -24,6 +24,10 @@ def hankel(h, rows):
     return scipy.linalg.hankel(h[:rows], h[rows - 1 :])
 
 
+def term_structure(maturities):
+    return 0.5 + 0.5 * np.exp(-0.05 * scipy.linalg.toeplitz(maturities))
+
+
 def test_nags_example():
     """From the manual of the NAG Library, routine g02akf."""
     X = jn.nearest(2 * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1), TWO_FACTORS)
@@ -37,7 +41,7 @@ def test_nags_example():
 )
 def test_gao_and_suns_example(rank, distance, status):
     """A term structure from Gao and Sun's work on correlation matrices of low rank."""
-    A = 0.5 + 0.5 * np.exp(-0.05 * scipy.linalg.toeplitz(np.arange(500)))
+    A = term_structure(np.arange(500))
     solution = jn.solve(A, jn.Rank(rank) & jn.Correlation())
     assert solution.status == status
     assert np.linalg.norm(solution.X - A) == pytest.approx(distance, abs=1e-3)
@@ -96,7 +100,7 @@ def test_a_weighted_rotation_is_no_mirror_image():
 
 
 def test_variables_without_data_lend_nothing_to_a_proof():
-    A = 0.5 + 0.5 * np.exp(-0.05 * scipy.linalg.toeplitz(np.arange(0, 480, 40)))
+    A = term_structure(np.arange(0, 480, 40))
     seen, init = np.pad(np.ones((12, 12)), (0, 30)), np.cos(np.subtract.outer(*[np.arange(42) / 3] * 2))
     assert (
         jn.solve(np.pad(A, (0, 30)), TWO_FACTORS, weights=seen, init=init).status == jn.Status.LOCAL_MINIMUM
@@ -172,7 +176,7 @@ def test_a_second_derivative_and_that_in_a_trace():
 
 
 def test_only_a_proof_satisfies_nearest_unless_the_method_is_local():
-    A = 0.5 + 0.5 * np.exp(-0.05 * scipy.linalg.toeplitz(np.arange(0, 480, 40)))
+    A = term_structure(np.arange(0, 480, 40))
     solution = jn.solve(A, TWO_FACTORS)
     assert solution.status == jn.Status.LOCAL_MINIMUM and not solution.converged
     with pytest.raises(jn.SolveError, match=r'LOCAL_MINIMUM.*method="local"'):

@@ -79,11 +79,8 @@ def descend(
             eases = is_held & (is_settled | stalled | (optimality <= limits.tol))
             lower = jnp.where(state.penalty > _LEAST_PENALTY * penalty, _RELEASE * state.penalty, 0)
             state = state._replace(penalty=jnp.where(eases, lower, state.penalty), is_fresh=eases)
-            goes_on, stalled, optimality = (
-                goes_on & ~eases,
-                stalled & ~is_held,
-                jnp.where(is_held, 1, optimality),
-            )
+            goes_on, stalled = goes_on & ~eases, stalled & ~is_held
+            optimality = jnp.where(is_held, 1, optimality)
         step, cost = _newton_step(model, state, limits.tol, goes_on * (limits.max_steps - steps))
         state = state._replace(step=select(accepted, step, state.step.shortened()))
         return state, Progress(steps + cost, optimality, stalled=stalled)
