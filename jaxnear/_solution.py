@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
 from typing import Any
 
@@ -78,7 +79,7 @@ class Solution(Node):
         return f"Solution(X={X}, status=[{status}], most steps={int(jnp.max(self.steps, initial=0))})"
 
 
-register_serialisation(Solution)
+register_serialisation(Solution, [field.name for field in dataclasses.fields(Solution)], Solution)
 
 
 def _is_readable(value: object) -> bool:

@@ -11,7 +11,7 @@ import optax
 from jax.tree_util import DictKey, GetAttrKey, SequenceKey, keystr
 
 from jaxnear._api import solve
-from jaxnear._jax.flax import is_box
+from jaxnear._jax.flax import is_box, register_serialisation
 from jaxnear._sets.base import Constraint, require_constraint
 from jaxnear._solution import Solution
 
@@ -69,18 +69,20 @@ def project(
         def first(constraint: Constraint | None, leaf: Any) -> Solution | None:
             return None if constraint is None else solve(leaf, constraint, tol=tol, max_steps=max_steps)
 
+        params = _without_metadata(params)
         leaves, structure = jax.tree.flatten(params, is_leaf=_is_none)
-        solutions = list(map(first, _spread(constraints, params), leaves))
-        return ProjectState(_without_metadata(jax.tree.unflatten(structure, solutions)))
+        return ProjectState(jax.tree.unflatten(structure, map(first, _spread(constraints, params), leaves)))
 
     def advance(
         constraint: Constraint | None, leaf: Any, step: Any, last: Any
     ) -> tuple[Any, Solution | None]:
         if constraint is None:
             return step, None
-        moved = leaf if step is None else (leaf + step).astype(leaf.dtype)
-        solution = solve(moved, constraint, tol=tol, max_steps=max_steps, init=last)
-        return jnp.where(jnp.isnan(solution.X), 0, solution.X - leaf), solution
+        moved = leaf if step is None else leaf + step
+        solution = solve(moved.astype(leaf.dtype), constraint, tol=tol, max_steps=max_steps, init=last)
+        # An update that is wider than its parameter stays so, as `optax.apply_if_finite` requires.
+        X, leaf = solution.X.astype(moved.dtype), leaf.astype(moved.dtype)
+        return jnp.where(jnp.isnan(X), 0, X - leaf), solution
 
     def update(updates: Any, state: ProjectState, params: Any = None) -> tuple[Any, ProjectState]:
         if params is None:
@@ -101,14 +103,33 @@ def project(
     return optax.GradientTransformation(init, update)
 
 
-class _Box(NamedTuple):
+@jax.tree_util.register_pytree_with_keys_class
+class _Box(tuple[Any]):
     """Takes the place of one of Flax's boxes in the state. Pickles name it, so it must not move.
 
     Flax takes what a box holds for one array: it shards all of it as it does the parameter, and
     `nnx.Optimizer` overwrites it with a mapping. Checkpoints name the box's child, so that level stays.
+    It is no named tuple, or `optax.tree.get(state, "value")` would find it beside the value of a line search.
     """
 
-    value: Any
+    __slots__ = ()
+
+    def __new__(cls, value: Any) -> "_Box":
+        return super().__new__(cls, (value,))
+
+    def __getnewargs__(self) -> tuple[Any]:
+        return (self.value,)
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
+        return [(GetAttrKey("value"), self.value)], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "_Box":
+        return cls(*children)
+
+    @property
+    def value(self) -> Any:
+        return self[0]
 
     def get_value(self) -> Any:
         return self.value
@@ -119,8 +140,14 @@ class _Box(NamedTuple):
         return getattr(self.value, name)
 
 
-for _state in (ProjectState, _Box):
-    jax.export.register_namedtuple_serialization(_state, serialized_name=f"{__name__}.{_state.__name__}")
+register_serialisation(_Box, ["value"], _Box)
+jax.export.register_namedtuple_serialization(ProjectState, serialized_name=f"{__name__}.ProjectState")
+jax.export.register_pytree_node_serialization(
+    _Box,
+    serialized_name=f"{__name__}._Box",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: None,
+)
 
 
 def _without_metadata(tree: Any) -> Any:
@@ -184,10 +211,12 @@ def _spread(constraints: Any, params: Any, where: str = "") -> Iterator[Constrai
 
 
 def _unboxed(node: Any) -> Any:
-    return _unboxed(_content(node)) if is_box(node) else node
+    return _unboxed(_content(node)) if is_box(node) or isinstance(node, _Box) else node
 
 
 def _content(box: Any) -> Any:
+    if jax.tree_util.all_leaves([box]):  # one of NNX's hijax variables, which are no pytrees
+        return box.get_value()
     (child,) = _children(box).values()
     return child
 

@@ -167,3 +167,30 @@ def test_every_array_argument_may_be_a_param():
         return str(jax.make_jaxpr(fit)(*map(wrap, arrays)))
 
     assert trace(nnx.Param) == trace(jnp.asarray)
+
+
+def test_hijax_variables_are_projected():
+    with nnx.var_defaults(hijax=True):
+        layer = Layer(jnp.eye(4))
+        optimiser = nnx.Optimizer(layer, descent({"kernel": jn.Nonnegative()}, rate=1.0), wrt=nnx.Param)
+        optimiser.update(layer, nnx.State({"kernel": nnx.Param(jnp.eye(4) - TARGET)}))
+    np.testing.assert_allclose(layer.kernel[...], CLIPPED, atol=1e-15)
+
+
+def test_a_line_search_finds_its_own_value_in_the_state():
+    chain = optax.chain(optax.lbfgs(), jaxnear.optax.project({"kernel": jn.Nonnegative()}))
+    state = nnx.as_pure(nnx.Optimizer(Layer(jnp.eye(4)), chain, wrt=nnx.Param).opt_state)
+    assert optax.tree.get(state, "value") == np.inf
+    assert optax.tree.set(state, value=1.0)[1].solutions["kernel"].converged
+
+
+def test_flax_is_found_beside_a_finder_of_the_old_kind():
+    script = """
+import sys
+class Old:
+    def find_module(self, name, path=None): ...
+sys.meta_path.insert(0, Old())
+import jaxnear, flax.serialization
+print(flax.serialization.is_serializable(jaxnear.Solution))
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "True\n"

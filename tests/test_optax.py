@@ -139,3 +139,10 @@ def test_mistakes_are_named():
         jaxnear.optax.project([jn.PSD()]).init([SIGNED, SIGNED])
     with pytest.raises(ValueError, match="such a template"):
         jaxnear.optax.project(None).update(params, jaxnear.optax.ProjectState({}), params)
+
+
+def test_an_update_that_is_wider_than_its_parameter_stays_so():
+    params, gradients = jnp.ones((2, 2), jnp.bfloat16), jnp.array([[5, 20], [0, -10]], jnp.float32)
+    optimiser = optax.apply_if_finite(optax.chain(optax.sgd(0.1), jaxnear.optax.project(jn.Nonnegative())), 3)
+    updates, _ = optimiser.update(gradients, optimiser.init(params), params)
+    assert optax.apply_updates(params, updates).tolist() == [[0.5, 0], [1, 2]]
