@@ -10,18 +10,20 @@ import numpy as np
 from jax import Array
 
 from jaxnear._compat.code_generator import QUICK_OPTIONS, can_compile_quickly
+from jaxnear._compat.kernels import unfolded
 from jaxnear._compat.meshes import map_on_mesh
+from jaxnear._compat.settings import pinned_settings
 from jaxnear._errors import SolveError, explain
 from jaxnear._jax.batch import over_batch
 from jaxnear._jax.implicit import nan_unless, with_value
-from jaxnear._jax.loop import Callback, batch_maximum
 from jaxnear._jax.mesh import covary, on_mesh_of
-from jaxnear._jax.numerics import pinned_settings
+from jaxnear._jax.programs import Programs
 from jaxnear._pipeline.instance import solve_instance
 from jaxnear._pipeline.read import Arguments, doubts, dtypes, read, shapes, unreachable
 from jaxnear._pipeline.vectors import as_columns
-from jaxnear._progress import Listener
+from jaxnear._progress import Callback, Subscription
 from jaxnear._sets.base import Constraint
+from jaxnear._sets.callables import has_function
 from jaxnear._sets.norms import Loss, Norm
 from jaxnear._solution import Solution
 
@@ -108,8 +110,8 @@ def nearest(
     """
     arguments = read(A, constraint, B, C, weights, ridge, tol, max_steps, init, loss, penalty)
     solution, (X, converged) = _run(arguments, method, callback, masked=True)
-    # On CPU, NumPy reads the flag in place, which is quicker than `bool` of the array.
-    if not isinstance(X, jax.core.Tracer) and not np.asarray(converged):
+    # Ctrl-C interrupts `block_until_ready`, but not a conversion. NumPy's is quicker than `bool`.
+    if not isinstance(X, jax.core.Tracer) and not np.asarray(converged.block_until_ready()):
         raise SolveError(explain(solution, arguments))
     return X
 
@@ -121,18 +123,28 @@ def _run(arguments: Arguments, method: str, callback: Callback | None, masked: b
         raise TypeError("callback must be a function of (step, optimality), such as `jn.progress_bar()`.")
     for doubt in doubts(arguments):
         warnings.warn(doubt, stacklevel=_CALLER)
+    programs, given = _programs.without_functions, arguments
+    if has_function(arguments.constraint):
+        programs, constraint = _programs.for_functions_in(arguments.constraint)
+        given = arguments._replace(constraint=constraint)
     single = all(M.ndim <= 2 for M in arguments.data().values())
-    run = _quickly_compiled if single and can_compile_quickly() else _compiled
-    listener = None if callback is None else Listener(callback)
-    return run(arguments, method, listener, masked, unreachable(arguments))
+    run = programs.quick if single and can_compile_quickly() else programs.default
+    if callback is None:
+        return run(given, None, method, masked, unreachable(arguments))
+    subscription = Subscription(callback)
+    result = run(given, subscription.listener, method, masked, unreachable(arguments))
+    subscription.end_after(result[0].steps)
+    return result
 
 
 @pinned_settings()
 def _solve_batch(
-    arguments: Arguments, method: str, listener: Listener | None, masked: bool, complaint: str | None
+    arguments: Arguments, listener: Any, method: str, masked: bool, complaint: str | None
 ) -> tuple[Solution, tuple[Array, Array] | None]:
     """Solve the batch. If `masked`, also return X with NaN where it failed, and whether none did."""
     with on_mesh_of(arguments):
+        # An array that the caller's `jit` closes over is a constant, and XLA would compute with it slowly.
+        arguments = jax.tree.map(lambda x: unfolded(x) if jnp.ndim(x) else x, arguments)
         if arguments.is_vector:
             solution = _solve_matrices(as_columns(arguments), method, listener, masked)
             solution = solution._replace(X=solution.X[..., 0])
@@ -146,7 +158,7 @@ def _solve_batch(
         return solution, (with_value(solution.X, nan_unless(converged, solution.X)), jnp.all(converged))
 
 
-def _solve_matrices(arguments: Arguments, method: str, listener: Listener | None, strict: bool) -> Solution:
+def _solve_matrices(arguments: Arguments, method: str, listener: Any, strict: bool) -> Solution:
     arguments = covary(arguments)
     batch, shape = shapes(arguments)
     dtype = dtypes(arguments)[1]
@@ -154,12 +166,8 @@ def _solve_matrices(arguments: Arguments, method: str, listener: Listener | None
         operand._check_space(shape, jnp.issubdtype(dtype, jnp.complexfloating))
 
     def one(A: Array, B: Any, C: Any, weights: Any, init: Any, shared: Arguments) -> Solution:
-        solution = solve_instance(
-            shared._replace(A=A, B=B, C=C, weights=weights, init=init), shape, method, listener, strict
-        )
-        if listener is not None:
-            jax.debug.callback(listener.finish, batch_maximum(solution.steps))
-        return solution
+        instance = shared._replace(A=A, B=B, C=C, weights=weights, init=init)
+        return solve_instance(instance, shape, method, listener, strict)
 
     def every_instance(given: Arguments) -> Solution:
         batched = given.A, given.B, given.C, given.weights, given.init
@@ -168,5 +176,13 @@ def _solve_matrices(arguments: Arguments, method: str, listener: Listener | None
     return map_on_mesh(every_instance, arguments, arguments.data(), len(batch))
 
 
-_compiled = jax.jit(_solve_batch, static_argnums=(1, 2, 3, 4))
-_quickly_compiled = jax.jit(_solve_batch, static_argnums=(1, 2, 3, 4), compiler_options=QUICK_OPTIONS)
+class _Jitted:
+    """`_solve_batch` with caches of its own, for XLA's default code generator and for its quicker one."""
+
+    def __init__(self) -> None:
+        function = functools.wraps(_solve_batch)(functools.partial(_solve_batch))
+        self.default = jax.jit(function, static_argnums=(2, 3, 4))
+        self.quick = jax.jit(function, static_argnums=(2, 3, 4), compiler_options=QUICK_OPTIONS)
+
+
+_programs = Programs(_Jitted)

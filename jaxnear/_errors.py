@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxnear._compat.settings import pinned_settings
 from jaxnear._jax.mesh import gathered
 from jaxnear._jax.pickling import PubliclyPickled
 from jaxnear._pipeline.read import ENABLE_X64, Arguments
@@ -16,6 +17,7 @@ from jaxnear._sets.general import Projection
 from jaxnear._sets.linear import Linear
 from jaxnear._sets.nonconvex import Rank
 from jaxnear._sets.semidefinite import PSD
+from jaxnear._sets.sums import RowColumnSums, Sums
 from jaxnear._solution import Solution, Status
 
 _GRAVEST_FIRST = Status.INVALID_INPUT, Status.INFEASIBLE, Status.MAX_STEPS, Status.LOCAL_MINIMUM
@@ -37,6 +39,8 @@ class SolveError(RuntimeError, metaclass=PubliclyPickled):
     """
 
 
+@pinned_settings()
+@jax.transfer_guard("allow")
 def explain(solution: Solution, arguments: Arguments) -> str:
     """Give the cause of the gravest failure, and its remedy."""
     solution, arguments = gathered((solution, arguments))
@@ -47,7 +51,7 @@ def explain(solution: Solution, arguments: Arguments) -> str:
     if status == Status.INVALID_INPUT:
         cause = _invalid(arguments)
     elif status == Status.INFEASIBLE:
-        cause = f"the set {arguments.constraint} is empty. Relax or remove one of its conditions."
+        cause = f"the set {arguments.constraint} is empty. {_emptiness(solution, arguments)}"
     elif status == Status.LOCAL_MINIMUM:
         cause = (
             f"the set {arguments.constraint} is not convex. No matrix near X is better, but there is no "
@@ -62,6 +66,24 @@ def explain(solution: Solution, arguments: Arguments) -> str:
         }
         cause = _unfinished(jax.tree.map(lambda x: x[first], solution), arguments._replace(**data))
     return f"{status.name}{where}: {cause} `jn.solve` reports this as a status instead of raising."
+
+
+def _emptiness(solution: Solution, arguments: Arguments) -> str:
+    shape = (solution.X.shape[-1], 1) if arguments.is_vector else solution.X.shape[-2:]
+    like = jnp.zeros(shape, solution.optimality.dtype)
+    for S in arguments.constraint._operands():
+        if isinstance(S, Sums) and S.rows is not None and S.columns is not None:
+            rows, columns = (jnp.zeros((), like.dtype) + total for total in (S.rows, S.columns))
+            if RowColumnSums.reconciled(rows, columns, like)[1]:
+                by_rows, by_columns = (
+                    jnp.broadcast_to(total, (n,)).sum()
+                    for total, n in zip((rows, columns), shape, strict=True)
+                )
+                return (
+                    f"Its row totals add up to {by_rows!s} and its column totals to {by_columns!s}, but "
+                    "both are the sum of X. Scale one set of totals to the sum of the other."
+                )
+    return "Relax or remove one of its conditions."
 
 
 def _invalid(arguments: Arguments) -> str:

@@ -1,10 +1,20 @@
 """Watching long solves."""
 
+import itertools
 import threading
+import weakref
 from collections.abc import Callable
 from typing import Any
 
-from jaxnear._jax.loop import Callback
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxnear._jax.loop import batch_maximum
+
+Callback = Callable[[int, float], object]
 
 
 class ProgressBar:
@@ -33,31 +43,39 @@ class ProgressBar:
             self._bar = None
 
 
-class Listener:
-    """A user's callback as a static argument, whether or not it can be hashed."""
+class Subscription:
+    """Connects one solve to its callback by a number, so that every callback shares one compiled program."""
 
     def __init__(self, callback: Callback) -> None:
-        self.callback = callback
+        number = next(_numbers) % np.iinfo(np.int32).max
+        self.callback, self.listener = callback, Partial(_deliver, np.int32(number))
+        _subscriptions[number] = self
 
-    def __call__(self, step: int, optimality: float) -> None:
-        self.callback(step, optimality)
+    def end_after(self, steps: Array) -> None:
+        """Stay alive until the solve has ended: by waiting, or as part of the caller's program."""
+        if isinstance(steps, jax.core.Tracer):
+            jax.debug.callback(self._end, batch_maximum(jnp.max(steps, initial=0)))
+        else:
+            self._end(steps.block_until_ready())
 
-    def finish(self, steps: Any) -> None:
+    def _end(self, steps: Any) -> None:
         if isinstance(self.callback, ProgressBar):
             self.callback.close()
 
-    def __hash__(self) -> int:
-        return 0
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Listener) and self.callback == other.callback
+_numbers = itertools.count()
+_subscriptions: weakref.WeakValueDictionary[int, Subscription] = weakref.WeakValueDictionary()
+
+
+def _deliver(number: Any, step: int, optimality: float) -> None:
+    if (subscription := _subscriptions.get(int(number))) is not None:
+        subscription.callback(step, optimality)
 
 
 def progress_bar(**options: Any) -> Callable[[int, float], None]:
     """Return a `callback` that shows the step and the optimality, in a terminal or a notebook.
 
-    The options go to tqdm. A batch shows its slowest instance. Each bar compiles its own program, so keep
-    one for repeated solves.
+    The options go to tqdm. A batch shows its slowest instance. A bar can be used for many solves.
 
     >>> bar = jn.progress_bar(leave=False)
     >>> X = jn.nearest([[1.0, 2.0], [2.0, 1.0]], jn.Correlation(), callback=bar)

@@ -18,11 +18,14 @@ class Table:
     def __init__(self, name: str, given: Any, *, square: bool) -> None:
         values = _numbers(name, given)
         if values.ndim != 2 or (square and values.shape[0] != values.shape[1]):
-            raise ValueError(f"{name} must be a {'square ' * square}matrix, but has shape {values.shape}.")
+            advice = _index_advice(name, values, labels(given)) if values.ndim == 2 else ""
+            raise ValueError(
+                f"{name} must be a {'square ' * square}matrix, but has shape {values.shape}. {advice}".strip()
+            )
         self.name, self.given, self.square, self.order = name, given, square, np.arange(values.shape[1])
         self.axes: Labels = labels(given)
-        if square and self.axes and not _is_half_labelled(*self.axes):
-            rows, columns = self.axes
+        if square and self.axes:
+            rows, columns = _fully_labelled(*self.axes)
             self.order = _positions(f"the rows of {name}", rows, f"the columns of {name}", columns)
             self.axes = rows, rows
         self.values = values[:, self.order]
@@ -31,7 +34,11 @@ class Table:
     def aligned(self, name: str, other: Any) -> np.ndarray:
         """Return a matrix like this one, or a vector along its columns, in this table's order."""
         values, axes, shape = _numbers(name, other), labels(other), self.values.shape
-        if axes and self.axes:
+        if self.square and len(axes) == 2:
+            axes = _fully_labelled(*axes)
+        # Where the table itself has an axis that only counts, such an axis means the same positions.
+        has_counter = self.square and any(map(counts_from_zero, labels(self.given)))
+        if axes and self.axes and not (has_counter and all(_is_counter(axis, self.axes[0]) for axis in axes)):
             for k in range(-len(axes), 0):
                 side = ("rows", "columns")[k]
                 title = f"the {side if values.ndim == 2 else 'index'} of {name}"
@@ -46,10 +53,17 @@ class Table:
     def refuse(self, where: np.ndarray, fault: str, remedy: str) -> None:
         """Raise if any entry is marked, or any column for a vector, and name the first few."""
         if where.any():
-            axes = (self.axes or [range(size) for size in self.values.shape])[-where.ndim :]
-            names = [list(axis) for axis in axes]
-            places = [tuple(names[k][i] for k, i in enumerate(place)) for place in np.argwhere(where)]
-            raise ValueError(f"{fault} at {_listed([p if len(p) == 2 else p[0] for p in places])}. {remedy}")
+            raise ValueError(f"{fault} at {self.places(where)}. {remedy}")
+
+    def places(self, marked: np.ndarray) -> str:
+        """Name the first few of the marked entries, or columns for a vector."""
+        axes = (self.axes or [range(size) for size in self.values.shape])[-marked.ndim :]
+        names = [list(axis) for axis in axes]
+        places = [tuple(names[k][i] for k, i in enumerate(place)) for place in np.argwhere(marked)]
+        return _listed([place if len(place) == 2 else place[0] for place in places])
+
+    def index_advice(self) -> str:
+        return _index_advice(self.name, self.values, self.axes)
 
     def rows(self, marked: np.ndarray) -> str:
         """Name the first few of the marked rows."""
@@ -61,7 +75,9 @@ class Table:
         values = values[:, np.argsort(self.order)]
         if not self.axes:
             return values
-        return self.given._constructor(values, index=self.given.index, columns=self.given.columns)
+        return self.given._constructor(
+            values, index=self.given.index.copy(), columns=self.given.columns.copy()
+        )
 
 
 def _numbers(name: str, value: Any) -> np.ndarray:
@@ -75,9 +91,30 @@ def _numbers(name: str, value: Any) -> np.ndarray:
     return np.where(np.ma.getmaskarray(value), np.nan, array) if is_masked else array
 
 
-def _is_half_labelled(rows: Any, columns: Any) -> bool:
-    """Return whether one axis only counts 0, 1, ..., as from a file with a header and no index."""
-    return (counts_from_zero(rows) or counts_from_zero(columns)) and set(rows).isdisjoint(columns)
+def _index_advice(name: str, values: np.ndarray, axes: Labels) -> str:
+    """Return a message if the first column seems to hold the labels of the rows, and otherwise nothing."""
+    if min(values.shape) < 2:
+        return ""
+    first, rest = values[:, 0], values[:, 1:]
+    has_heading = bool(axes) and axes[1][0] in ("Unnamed: 0", "index")  # from `read_csv` and `reset_index`
+    are_numbers = np.all(first == np.round(first)) and len(set(first)) == len(first) and first.max() > 1
+    if not has_heading and not (are_numbers and np.any(np.nan_to_num(rest) % 1 != 0)):
+        return ""
+    return (
+        f"The first column of {name} seems to hold the labels of its rows. Read the file with `index_col=0`, "
+        "or drop that column."
+    )
+
+
+def _fully_labelled(rows: Any, columns: Any) -> Labels:
+    """Give an axis that only counts 0, 1, ..., as from a file without an index, the other's labels."""
+    if _is_counter(rows, columns):
+        return columns, columns
+    return (rows, rows) if _is_counter(columns, rows) else (rows, columns)
+
+
+def _is_counter(axis: Any, named: Any) -> bool:
+    return len(axis) == len(named) and counts_from_zero(axis) and set(axis).isdisjoint(named)
 
 
 def _positions(title: str, wanted: Any, other_title: str, found: Any) -> np.ndarray:

@@ -13,8 +13,9 @@ import jax
 import numpy as np
 
 from jaxnear._api import solve
-from jaxnear._compat.precision import double_precision
+from jaxnear._compat.settings import double_precision
 from jaxnear._errors import SolveError
+from jaxnear._misread import as_correlations, as_probabilities, as_symmetric
 from jaxnear._sets.base import Constraint
 from jaxnear._sets.entries import FixedEntries
 from jaxnear._sets.semidefinite import Correlation
@@ -28,8 +29,7 @@ __all__ = ["correlation", "covariance", "transitions"]
 # the entries that are chosen hardly differ, and the solve takes four times the steps.
 _PULL = 0.01
 _FLOOR = 1e-8  # about √ε: far above what Cholesky needs, and far below the digits of any data
-_FAR = 2  # times 1. A table with entries beyond it, or a diagonal that far from 1, is on some other scale
-_EXACT = 1e-15  # a sum of probabilities that misses 1 by more is worth naming
+_EXACT = 1e-15  # a fixed entry, or a sum of them, that is off by more is worth naming
 
 
 def correlation(A: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalue: float = _FLOOR) -> Any:
@@ -53,14 +53,8 @@ def correlation(A: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalu
     """
     table = Table("A", A, square=True)
     fit = _read(table, weights, fixed)
-    diagonal = np.diag(fit.values)
-    if np.any(abs(fit.values) > _FAR) or np.any((diagonal != 0) & (_FAR * diagonal < 1)):
-        warnings.warn(
-            "A is not on the scale of correlations, so the nearest correlation matrix will say little about "
-            "it. Divide percentages by 100, and give a covariance to `repair.covariance`.",
-            stacklevel=2,
-        )
-    return table.like(_correlations(fit, min_eigenvalue))
+    _warn(*as_correlations(table, fit.values), *as_symmetric(table, fit.values, fit.weights))
+    return table.like(_correlations(fit, min_eigenvalue, _contradiction(table, fit)))
 
 
 def covariance(S: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalue: float = _FLOOR) -> Any:
@@ -89,10 +83,12 @@ def covariance(S: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalue
         "A variable without variance has a fixed covariance that is not 0",
         "Take it out of `fixed`.",
     )
-    varying = np.ix_(variances > 0, variances > 0)
-    scaled = _Fit(fit.values[varying] / scale[varying], fit.weights[varying], fit.fixed[varying])
-    repaired = np.zeros_like(scale)
-    repaired[varying] = scale[varying] * _correlations(scaled, min_eigenvalue)
+    scaled = fit._replace(values=np.divide(fit.values, scale, out=np.zeros_like(scale), where=scale > 0))
+    _warn(*as_symmetric(table, scaled.values, scaled.weights))
+    varying, repaired = np.ix_(variances > 0, variances > 0), np.zeros_like(scale)
+    repaired[varying] = scale[varying] * _correlations(
+        _Fit(*(M[varying] for M in scaled)), min_eigenvalue, _contradiction(table, scaled)
+    )
     # Scaling there and back rounds the entries that must be kept.
     kept = np.where(fit.fixed, fit.values, np.where(fit.fixed.T, fit.values.T, repaired))
     np.fill_diagonal(kept, variances)
@@ -116,12 +112,7 @@ def transitions(P: Any, *, weights: Any = None, fixed: Any = None) -> Any:
     """
     table = Table("P", P, square=False)
     fit = _read(table, weights, fixed)
-    if np.any(fit.values > _FAR):
-        warnings.warn(
-            "P is not on the scale of probabilities, so its repair will keep only the largest entries. "
-            "Divide counts or percentages by the total of their row.",
-            stacklevel=2,
-        )
+    _warn(*as_probabilities(table))
     kept = fit.values * fit.fixed
     excess = kept.sum(axis=1) - 1
     impossible = np.any(kept < 0, axis=1) | (np.where(fit.fixed.all(axis=1), abs(excess), excess) > _EXACT)
@@ -138,6 +129,11 @@ class _Fit(NamedTuple):
     values: np.ndarray
     weights: np.ndarray
     fixed: np.ndarray
+
+
+def _warn(*messages: str) -> None:
+    for message in messages:
+        warnings.warn(message, stacklevel=3)
 
 
 def _read(table: Table, weights: Any, fixed: Any) -> _Fit:
@@ -177,7 +173,22 @@ def _from_one_triangle(M: np.ndarray) -> np.ndarray:
     return M
 
 
-def _correlations(fit: _Fit, floor: float) -> np.ndarray:
+def _contradiction(table: Table, fit: _Fit) -> str | None:
+    """Name the fixed correlations that no floor for the eigenvalues could make possible."""
+    if (differs := np.triu(fit.fixed & fit.fixed.T & (abs(fit.values - fit.values.T) > _EXACT))).any():
+        return (
+            f"the entries at {table.places(differs)} and their mirror images are fixed at different values. "
+            "Make the two equal, or fix only one triangle."
+        )
+    if (is_large := fit.fixed & (abs(fit.values) > 1 + _EXACT)).any():
+        return (
+            f"the fixed entries at {table.places(is_large)} are correlations beyond ±1. Correct them, or "
+            "take them out of `fixed`."
+        )
+    return None
+
+
+def _correlations(fit: _Fit, floor: float, contradiction: str | None) -> np.ndarray:
     # The diagonal's weight changes no answer. Without one, it would count as missing.
     diagonal = np.eye(len(fit.values), dtype=bool)
     weights = np.where(diagonal & (fit.weights == 0), _typical(fit.weights), fit.weights)
@@ -188,7 +199,8 @@ def _correlations(fit: _Fit, floor: float) -> np.ndarray:
             "entries. If they are valid but singular, as for a variable that is a sum of others, it is "
             "enough to set `min_eigenvalue` a little below 0, by more than their rounding."
         )
-    return _nearest(_Fit(np.where(diagonal, 1, fit.values), weights, fit.fixed), Correlation(floor), conflict)
+    fit = _Fit(np.where(diagonal, 1, fit.values), weights, fit.fixed)
+    return _nearest(fit, Correlation(floor), contradiction or conflict)
 
 
 def _nearest(fit: _Fit, constraint: Constraint, conflict: str) -> np.ndarray:
@@ -217,7 +229,7 @@ def _typical(weights: np.ndarray) -> float:
 def _checked(solution: Solution, conflict: str, needed: Status = Status.CONVERGED) -> np.ndarray:
     if isinstance(solution.X, jax.core.Tracer):
         raise TypeError(TRACED)
-    status = Status(int(solution.status))
+    status = Status(int(solution.status.block_until_ready()))  # a wait that Ctrl-C can interrupt
     if status <= needed:
         return np.array(solution.X)
     if status == Status.INFEASIBLE:

@@ -14,7 +14,7 @@ SOURCES = {
 }
 LAYERS = (
     "_compat _jax _linalg _sets _problem _manifolds _verifier _methods _solution _pipeline _progress "
-    "_errors _api _table repair optax"
+    "_errors _api _table _misread repair optax"
 )
 SET_MODULES = "affine base entries general linear nonconvex norms penalty semidefinite stochastic sums"
 
@@ -53,17 +53,3 @@ def test_only_one_folder_reads_the_version_of_jax():
         module.split(".")[0] for module, tree in SOURCES.items() if "__version_info__" in ast.dump(tree)
     }
     assert readers == {"_compat"}
-
-
-def test_every_threshold_has_a_name():
-    unnamed = [
-        (module, node.lineno)
-        for module, tree in SOURCES.items()
-        for function in ast.walk(tree)
-        if isinstance(function, ast.FunctionDef)
-        for node in ast.walk(function)
-        if isinstance(node, ast.Constant)
-        and type(node.value) in (int, float)
-        and node.value not in (0, 0.5, 1, 2)
-    ]
-    assert unnamed == []

@@ -15,6 +15,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxnear as jn
+from jaxnear._jax.groups import group_size
 from tests.catalogue import Draw, problem
 from tests.oracle import objective, optimum
 
@@ -60,13 +61,74 @@ def single_precision_program(names, given, options):
     return jax.jit(jax.value_and_grad(jax.jit(loss))), jax.tree.map(lambda x: np.asarray(x, "f"), point)
 
 
-@pytest.mark.parametrize("case", METHODS, ids=lambda case: "-".join(case[:2]))
-def test_exports_for_accelerators(float32, case):
-    program, point = single_precision_program(*case)
-    text = jax.export.export(program, platforms=("cuda", "rocm", "tpu"))(point).mlir_module()
-    assert not re.search(r"[<x]f64>|callback", text)
+@pytest.fixture
+def strict():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+def assert_full_precision(text):
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def lowered(function, platform, *arguments):
+    return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+
+
+@pytest.mark.parametrize("case", METHODS, ids=lambda case: "-".join(case[:2]))
+def test_a_callers_vmap_exports_for_accelerators(float32, strict, case):
+    program, point = single_precision_program(*case)
+    batch = jax.tree.map(lambda x: np.stack([x, x]), point)
+    text = jax.export.export(jax.jit(jax.vmap(program)), platforms=("cuda", "rocm", "tpu"))(
+        batch
+    ).mlir_module()
+    assert not re.search(r"[<x]f64>|callback", text)
+    assert_full_precision(text)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", METHODS, ids=lambda case: "-".join(case[:2]))
+def test_jacobians_through_a_scan_keep_full_precision(float32, strict, case):
+    _, (A, constraint, sides) = single_precision_program(*case)
+
+    def corners(A):
+        step = lambda _, A: (None, jn.solve(A, constraint, **sides, **case[2]).X[0, :2])  # noqa: E731
+        return jax.lax.scan(step, None, A[None])[1]
+
+    def jacobians(factors):
+        scaled = jax.jit(lambda factors: corners(A * factors[0] + factors[1]))
+        return jax.jacrev(scaled)(factors), jax.jacfwd(scaled)(factors)
+
+    assert_full_precision(lowered(jacobians, "tpu", np.ones(2, "f")))
+
+
+def test_a_large_batch_of_tiny_matrices_allows_strict_promotion(float32, strict):
+    A = Draw(0)(1000, 3, 3).astype("f")
+    values, V = np.linalg.eigh(A + A.mT)
+    X = jax.vmap(lambda A: jn.nearest(A, jn.PSD()))(A)
+    np.testing.assert_allclose(X, V * np.maximum(values / 2, 0)[:, None] @ V.mT, atol=1e-5)
+
+
+def test_a_program_depends_on_its_platform_and_not_on_the_default_backend(float32, monkeypatch):
+    def program(platform, backend):
+        jax.clear_caches()
+        monkeypatch.setattr(jax, "default_backend", lambda: backend)
+        A, B = (jax.ShapeDtypeStruct((600, 12, n), "float32") for n in (1, 8))
+        return lowered(lambda A, B: jn.solve(A, jn.Nonnegative(), B=B).X, platform, A, B)
+
+    assert program("cuda", "cpu") == program("cuda", "gpu")
+    group = f"<{group_size(8 * 8, 'cpu')}x8x8xf32>"
+    assert group in program("cpu", "gpu") and group not in program("cuda", "cpu")
+
+
+def test_a_table_is_repaired_without_a_cpu_backend(monkeypatch):
+    def local_devices(backend):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    np.testing.assert_allclose(jn.repair.transitions([[0.75, 0.5]]), [[0.625, 0.375]])
 
 
 @pytest.mark.parametrize(
@@ -75,13 +137,15 @@ def test_exports_for_accelerators(float32, case):
         (jn.Orthogonal(), {"A": (40, 20)}),
         (jn.Symmetric(), {"A": (40, 24), "B": (40, 24), "C": (24, 24)}),
         (jn.Rank(2), {"A": (40, 50), "B": (40, 32), "C": (30, 50)}),
+        (jn.NormBall(1.0, norm=jn.Spectral()), {"A": (1000, 3)}),
+        (jn.NormBall(1.0, norm=jn.Nuclear()), {"A": (3, 1000)}),
+        (jn.Orthogonal(), {"A": (90, 40), "B": (90, 5), "C": (3, 40)}),
     ],
-    ids=["Orthogonal", "Symmetric", "Rank"],
+    ids=["Orthogonal", "Symmetric", "Rank", "tall ball", "wide ball", "local"],
 )
 def test_a_small_x_needs_only_svds_that_cuda_can_batch(constraint, shapes):
     batch = {name: jax.ShapeDtypeStruct((5, *shape), "float32") for name, shape in shapes.items()}
-    program = jax.jit(lambda batch: jn.solve(constraint=constraint, **batch).X)
-    text = program.trace(batch).lower(lowering_platforms=("cuda",)).as_text()
+    text = lowered(lambda batch: jn.solve(constraint=constraint, **batch).X, "cuda", batch)
     sides = re.findall(r"gesvd.* : \(tensor<(?:\d+x)*(\d+)x(\d+)xf32>", text)
     assert sides and np.array(sides, int).max() <= 32
 
@@ -146,7 +210,7 @@ def test_an_accelerators_branches_give_the_same_answers(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", METHODS, ids=lambda case: "-".join(case[:2]))
-def test_every_method_lowers_on_a_mesh(case):
+def test_every_method_lowers_on_a_mesh(strict, case):
     """x64 is on here, so this also shows that no float32 array is promoted."""
     program, (A, constraint, sides) = single_precision_program(*case)
     mesh = jax.make_mesh((4,), ("batch",), axis_types=(AxisType.Explicit,))
@@ -167,6 +231,7 @@ def test_every_method_lowers_on_a_mesh(case):
             assert traced.jaxpr.out_avals[0].sharding.spec[0] == "batch"
     assert not any(re.search(r"(dot_general|custom_call|while).*\dxf64>", text) for text in texts)
     assert not re.search(r"stablehlo.all_(reduce|gather)", texts[0])
+    assert_full_precision(texts[0])
 
 
 @pytest.mark.parametrize(

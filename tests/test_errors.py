@@ -1,5 +1,6 @@
 """`SolveError` names the cause, and its remedy works."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -40,3 +41,19 @@ def test_an_answer_that_the_dtype_cannot_hold_is_blamed_on_the_conditioning(dtyp
 @pytest.mark.filterwarnings("ignore:overflow")
 def test_a_number_beyond_float32_is_named(float32):
     assert "above 3e38" in complaint(np.array([[1e300]]), jn.Nonnegative())
+
+
+def test_totals_with_different_grand_sums_are_named():
+    with pytest.raises(jn.SolveError, match=r"row totals add up to 7.0 and its column totals to 6.0"):
+        jn.nearest(np.ones((2, 3)), jn.Sums([3, 4], 2) & jn.Nonnegative())
+
+
+def test_a_failure_is_explained_under_strict_promotion():
+    A, B = np.random.default_rng(0).normal(size=(2, 3, 3))
+    with jax.numpy_dtype_promotion("strict"), pytest.raises(jn.SolveError, match="tol=0"):
+        jn.nearest(A[:, :2], jn.PSD(), B=B[:, :2], max_steps=1, tol=0.0)
+
+
+def test_a_rotation_is_given_no_advice_on_rank():
+    with pytest.raises(ValueError, match=r"Rotation with a loss.*Leave that out\."):
+        jn.solve(np.eye(3), jn.Rotation(), B=np.eye(3), loss=jn.Huber(1.0))

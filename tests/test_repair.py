@@ -1,5 +1,7 @@
 """Repairing tables, with x64 off as most users have it."""
 
+import io
+
 import cvxpy as cp
 import jax
 import numpy as np
@@ -18,6 +20,10 @@ INVALID = pd.DataFrame(
 )
 
 
+def through_a_file(frame):
+    return pd.read_csv(io.StringIO(frame.to_csv()))
+
+
 def reference(A, weights, fixed=False):
     """Return CVXPY's repair, and its distance."""
     A, X = np.nan_to_num(np.asarray(A, float)), cp.Variable(A.shape, PSD=True)
@@ -28,6 +34,7 @@ def reference(A, weights, fixed=False):
     return X.value, distance
 
 
+@pytest.mark.filterwarnings("ignore:A is not on the scale")  # its diagonal is 2
 def test_a_published_repair_in_float64_with_its_labels():
     X = jn.repair.correlation(TRIDIAGONAL)
     assert list(X.index) == list(X.columns) == NAMES and (X.dtypes == np.float64).all()
@@ -111,6 +118,13 @@ def test_the_gaps_of_a_row_share_what_is_left():
         ({"A": INVALID.rename(columns={"d": "e"})}, ValueError, "'d' only in the rows of A; 'e' only in"),
         ({"A": INVALID.replace(0.3, np.inf)}, ValueError, r"infinite at \('b', 'd'\), \('d', 'b'\)"),
         ({"A": INVALID.reset_index()}, TypeError, r"A.set_index\('index'\)"),
+        ({"A": through_a_file(INVALID.reset_index(drop=True))}, ValueError, "square.*index_col=0"),
+        (
+            {"A": INVALID + 0.005 * np.eye(4, k=3), "fixed": INVALID == 0.2},
+            jn.SolveError,
+            "'d'\\) and their mirror",
+        ),
+        ({"A": INVALID.replace(0.2, 1.2), "fixed": INVALID == 0.2}, jn.SolveError, "beyond ±1"),
         ({"A": INVALID * 1j}, TypeError, "real"),
         ({"weights": pd.Series(1.0, list("abc"))}, ValueError, "'d' only in the columns of A"),
         ({"weights": pd.Series(1.0, list("abcdd"))}, ValueError, "'d' more than once"),
@@ -127,13 +141,74 @@ def test_a_fault_is_named(arguments, error, words):
         jn.repair.correlation(**{"A": INVALID, **arguments})
 
 
+CHAIN = pd.DataFrame([[0.9, 0.1, 0], [0.2, 0.7, 0.1], [0, 0.3, 0.7]])
+REORDERED = (INVALID * np.tri(4)).loc[list("bacd"), list("bacd")]
+
+
 @pytest.mark.parametrize(
-    ("name", "scale"), [("correlation", 100), ("correlation", 1e-4), ("transitions", 100)]
+    ("name", "table", "words"),
+    [
+        ("correlation", 100 * INVALID, "not on the scale"),
+        ("correlation", 1e-4 * INVALID, "not on the scale"),
+        ("correlation", 1.2 * INVALID, "diagonal is not 1 at 'a'.*repair.covariance"),
+        ("correlation", REORDERED, r"disagree at \('b', 'a'\),.*reordered triangle"),
+        ("correlation", INVALID + 0.1 * np.eye(4, k=3), r"disagree at \('a', 'd'\), and"),
+        ("covariance", 1e-6 * (INVALID + 0.1 * np.eye(4, k=3)), "triangles of S disagree"),
+        ("transitions", 100 * CHAIN, "not on the scale"),
+        ("transitions", [[2, 1, 0], [1, 1, 2], [0, 2, 1]], "Divide counts"),
+        ("transitions", [[1, 1, 0], [0, 0, 1], [0, 1, 0]], "Divide counts"),
+        ("transitions", CHAIN / 3, "joint probabilities"),
+        ("transitions", CHAIN - np.eye(3), "rates"),
+        ("transitions", CHAIN.T, r"pass `P.T`"),
+        ("transitions", through_a_file(CHAIN), "index_col=0"),
+        ("transitions", through_a_file(CHAIN).to_numpy(), "index_col=0"),
+    ],
 )
-def test_a_table_on_another_scale_draws_a_warning(name, scale):
-    with pytest.warns(UserWarning, match="not on the scale") as caught:
-        getattr(jn.repair, name)(scale * INVALID.abs())
-    assert caught[0].filename == __file__
+def test_a_misread_table_draws_a_warning_that_names_the_cause(name, table, words):
+    with pytest.warns(UserWarning, match=words) as caught:
+        getattr(jn.repair, name)(table)
+    assert len(caught) == 1 and caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error")
+def test_rounding_gaps_and_states_never_left_draw_none():
+    rounded = INVALID + 0.01 * np.eye(4, k=1)
+    assert np.linalg.eigvalsh(jn.repair.correlation(rounded))[0] > 0
+    for table in (CHAIN + 0.04, CHAIN.mul([1, 0, 0], axis=0), CHAIN[CHAIN < 0.5], np.eye(3)):
+        np.testing.assert_allclose(np.sum(jn.repair.transitions(table), axis=1), 1)
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        (INVALID.map("{:.0%}".format), "'100%'. Remove the percent signs"),
+        (INVALID.map(lambda x: f"{x:.1f}".replace(".", ",")), "'1,0'.*decimal="),
+        (INVALID.astype(object).where(np.tri(4, dtype=bool), "–"), "column 'b'.*'–'.*na_values"),
+        (INVALID.astype(str).replace("0.2", "n.a."), "'n.a.'. Replace it"),
+        ([["1", "50%"], ["50%", "1"]], "percent signs"),
+        (INVALID.astype(str), "dtype=float"),
+    ],
+)
+def test_numbers_written_as_text_are_not_called_labels(table, words):
+    with pytest.raises(TypeError, match=words) as caught:
+        jn.repair.correlation(table)
+    assert "set_index" not in str(caught.value)
+
+
+def test_the_labels_of_one_axis_serve_both():
+    w = pd.Series([1.0, 9, 4, 2], NAMES)
+    H = pd.DataFrame(np.sqrt(np.outer(w, w)), NAMES, NAMES).loc[list("cadb"), list("cadb")]
+    wanted = jn.repair.correlation(INVALID, weights=w).to_numpy()
+    for table in (pd.DataFrame(INVALID.to_numpy(), index=NAMES), INVALID.reset_index(drop=True)):
+        for weights in (w.iloc[::-1], w.reset_index(drop=True), H, H.set_axis(range(4), axis=1)):
+            np.testing.assert_allclose(jn.repair.correlation(table, weights=weights), wanted, atol=1e-12)
+
+
+def test_the_result_has_labels_of_its_own():
+    frame = INVALID.copy(deep=True)
+    X = jn.repair.correlation(frame)
+    X.index.name = X.columns.name = "repaired"
+    assert frame.index.name is None and frame.columns.name is None
 
 
 def test_an_unknown_variance_is_not_invented():

@@ -7,7 +7,7 @@
 | `kernels`        | slow or failing CPU kernels for some fusions and layouts     | seen on 0.10     |
 | `lapack_threads` | batched LAPACK calls that hang on CPU                        | 0.10.0 to 0.11.0 |
 | `meshes`         | renamed interfaces, and functions that fail on sharded input | each says        |
-| `precision`      | `enable_x64` under another name                              | 0.7              |
+| `settings`       | rules traced without our settings; `enable_x64`'s older name | all; 0.7         |
 
 Delete an entry once the oldest supported release no longer needs it.
 """

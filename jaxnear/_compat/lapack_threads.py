@@ -18,6 +18,7 @@ import jaxlib.version
 from jax import Array, lax
 
 from jaxnear._compat.meshes import on_each_device
+from jaxnear._compat.settings import with_batching_rule
 
 _CAN_HANG = (0, 10) <= jaxlib.version.__version_info__ < (0, 11, 1)
 _INLINE_WORK = 4000  # in units of n³. jaxlib spreads a call from 200,000 operations
@@ -35,25 +36,22 @@ def guarded_against_hangs(function: Function) -> Function:
 def _guarded(function: Function, rank: int) -> Function:
     """Return the function of arrays with `rank` common leading axes, which stays guarded under any `vmap`."""
 
-    @jax.custom_batching.custom_vmap
     def guarded(*arrays: Array) -> Any:
         if rank == 0:
             return function(*arrays)
         cut = on_each_device(functools.partial(_in_pieces, function, rank), rank)
         return lax.platform_dependent(*arrays, cpu=cut, default=_mapped(function, rank))
 
-    @guarded.def_vmap
-    def _(size: int, batched: Any, *arrays: Array) -> Any:
+    def rule(size: int, batched: Any, *arrays: Array) -> Any:
         axes = [0 if flag else None for flag in batched]
         if batched[0]:
-            result = _guarded(function, rank + 1)(*jax.vmap(lambda *arrays: arrays, axes)(*arrays))
-        else:  # the new axis only gives each matrix more right sides, so it moves inside the call
-            moved = [jnp.moveaxis(x, 0, rank) if flag else x for flag, x in zip(batched, arrays, strict=True)]
-            result = _guarded(jax.vmap(function, axes), rank)(*moved)
-            result = jax.tree.map(lambda x: jnp.moveaxis(x, rank, 0), result)
-        return result, jax.tree.map(lambda _: True, result)
+            return _guarded(function, rank + 1)(*jax.vmap(lambda *arrays: arrays, axes)(*arrays))
+        # The new axis only gives each matrix more right sides, so it moves inside the call.
+        moved = [jnp.moveaxis(x, 0, rank) if flag else x for flag, x in zip(batched, arrays, strict=True)]
+        result = _guarded(jax.vmap(function, axes), rank)(*moved)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, rank, 0), result)
 
-    return guarded
+    return with_batching_rule(guarded, rule)
 
 
 def _mapped(function: Function, rank: int) -> Function:

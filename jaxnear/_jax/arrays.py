@@ -1,6 +1,7 @@
 """Reading what users pass as arrays. NumPy converts here, and computes nothing."""
 
 import numbers
+import re
 from typing import Any
 
 import jax
@@ -8,6 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnear._jax.frames import missing_value, text_columns, without_labels
+
+_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|nan"
+# How files write numbers and gaps that pandas reads as text, and the remedy for each.
+_NOTATIONS = {
+    r"[-+−]?[\d.,]+\s*%": "Remove the percent signs, convert to `float`, and divide by 100.",
+    r"[-+]?[\d.]*,[\d.,]+": 'Read the file with `decimal=","` or `thousands=","`, whichever a comma means.',
+    r"[-–—−.]*": "If that marks a missing entry, give it to `read_csv` in `na_values`.",
+    r"−[\d.,]+": 'Replace the typographic minus sign by "-".',
+}
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -34,16 +44,30 @@ def as_array(name: str, value: Any) -> Any:
     if _has_long_integers(array):
         return array.astype(np.float64)
     if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
-        if text := text_columns(value):
-            raise TypeError(
-                f"{name} must hold numbers, but its column {text[0]!r} holds text. If those are the labels "
-                f"of the rows, write `{name}.set_index({text[0]!r})`. Otherwise convert or drop the column."
-            )
-        raise TypeError(
-            f"{name} must hold numbers, but is a {type(value).__name__} of dtype {array.dtype}. "
-            f"Convert it with `np.asarray({name}, dtype=float)`."
-        )
+        raise TypeError(f"{name} must hold numbers, but {_instead_of_numbers(name, value, array)}")
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def _instead_of_numbers(name: str, value: Any, array: np.ndarray) -> str:
+    """Say what an array holds, and how to convert it."""
+    columns = text_columns(value) or [(None, [str(x) for x in array.flat if isinstance(x, str)])]
+    label, strings = columns[0]
+    found = f"its column {label!r} holds text" if label is not None else "it holds text"
+    words = [text.strip() for text in strings if not re.fullmatch(_NUMBER, text.strip())]
+    if label is not None and len(set(words)) == len(array) and not any(map(_notation, words)):
+        return (
+            f"{found}. If those are the labels of the rows, write `{name}.set_index({label!r})`. Otherwise "
+            "convert or drop the column."
+        )
+    if words:
+        remedy = _notation(words[0]) or "Replace it by a number, or by NaN for a missing entry."
+        return f"{found}, such as {words[0]!r}. {remedy}"
+    found = found if strings else f"is a {type(value).__name__} of dtype {array.dtype}"
+    return f"{found}. Convert it with `np.asarray({name}, dtype=float)`."
+
+
+def _notation(text: str) -> str | None:
+    return next((remedy for pattern, remedy in _NOTATIONS.items() if re.fullmatch(pattern, text)), None)
 
 
 def _unboxed(array: np.ndarray) -> np.ndarray:

@@ -44,7 +44,8 @@ def counts_from_zero(index: Any) -> bool:
     return list(index) == list(range(len(index)))
 
 
-def text_columns(value: Any) -> list[Any]:
-    """Return the labels of a frame's columns that hold strings, or nothing for any other value."""
+def text_columns(value: Any) -> list[tuple[Any, list[str]]]:
+    """Return the label and the strings of each column that has some. Only a frame has columns."""
     columns = value.items() if len(labels(value)) == 2 else []
-    return [label for label, column in columns if any(isinstance(x, str) for x in column)]
+    found = [(label, [x for x in column if isinstance(x, str)]) for label, column in columns]
+    return [(label, strings) for label, strings in found if strings]

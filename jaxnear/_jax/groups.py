@@ -3,7 +3,6 @@
 `lax.map(batch_size=...)` sees one axis, maps every instance, and is itself widened by an enclosing `vmap`.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,17 +12,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._compat.meshes import is_sharded
+from jaxnear._compat.settings import with_batching_rule
 from jaxnear._jax.loop import when, while_loop
 from jaxnear._jax.mesh import covary
 from jaxnear._jax.numerics import Tree
+from jaxnear._jax.platforms import for_platform
 
 # The workspace of a group: on CPU it then stays in a core's cache, and an accelerator has enough to do.
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**15, 2**24
 
 
-def group_size(workspace: int) -> int:
+def group_size(workspace: int, platform: str) -> int:
     """Return how many instances to serve at once. It affects only speed and memory."""
-    entries = _CPU_ENTRIES if jax.default_backend() == "cpu" else _ACCELERATOR_ENTRIES
+    entries = _CPU_ENTRIES if platform == "cpu" else _ACCELERATOR_ENTRIES
     return max(entries // max(workspace, 1), 1)
 
 
@@ -35,39 +36,36 @@ def in_groups(
     Under any number of `vmap`s, the instances in need are gathered into groups that run one after another.
     `workspace` is the number of entries in the function's largest array.
     """
-    return _batched(jax.jit(function), group_size(workspace), 0)(*covary((needed, operands, otherwise)))
+    return _batched(jax.jit(function), workspace, 0)(*covary((needed, operands, otherwise)))
 
 
-def _batched(function: Callable[[Any], Tree], size: int, rank: int) -> Callable[..., Tree]:
+def _batched(function: Callable[[Any], Tree], workspace: int, rank: int) -> Callable[..., Tree]:
     """Return the function of arguments with `rank` leading axes, each of the batch's length or of 1."""
-    run = functools.partial(_run, function, size, rank)
-    batched = jax.custom_batching.custom_vmap(run)
 
-    @batched.def_vmap
-    def _(length: int, flags: Any, *arguments: Any) -> Any:
+    def serve(platform: str, otherwise: Tree, given: tuple[Array, Any]) -> Tree:
+        return _serve(function, group_size(workspace, platform), *given, otherwise)
+
+    def run(needed: Array, operands: Any, otherwise: Tree) -> Tree:
+        if rank == 0:
+            return when(needed, lambda: function(operands), otherwise)
+        return otherwise if needed.size == 0 else for_platform(serve, otherwise, (needed, operands))
+
+    def rule(length: int, flags: Any, *arguments: Any) -> Tree:
         if is_sharded(arguments):  # gathering would move instances between devices
-            result = jax.vmap(run, jax.tree.map(lambda flag: 0 if flag else None, tuple(flags)))(*arguments)
-        else:
-            needed, operands, otherwise = jax.tree.map(
-                lambda flag, x: x if flag else jnp.expand_dims(x, 0), tuple(flags), arguments
-            )
-            needed, otherwise = jax.tree.map(
-                lambda x: jnp.broadcast_to(x, (length, *x.shape[1:])), (needed, otherwise)
-            )
-            result = _batched(function, size, rank + 1)(needed, operands, otherwise)
-        return result, jax.tree.map(lambda _: True, result)
+            return jax.vmap(run, jax.tree.map(lambda flag: 0 if flag else None, tuple(flags)))(*arguments)
+        needed, operands, otherwise = jax.tree.map(
+            lambda flag, x: x if flag else jnp.expand_dims(x, 0), tuple(flags), arguments
+        )
+        needed, otherwise = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, (length, *x.shape[1:])), (needed, otherwise)
+        )
+        return _batched(function, workspace, rank + 1)(needed, operands, otherwise)
 
-    return batched
+    return with_batching_rule(run, rule)
 
 
-def _run(
-    function: Callable[[Any], Tree], size: int, rank: int, needed: Array, operands: Any, otherwise: Tree
-) -> Tree:
-    batch, count = jnp.shape(needed), jnp.size(needed)
-    if rank == 0:
-        return when(needed, lambda: function(operands), otherwise)
-    if count == 0:
-        return otherwise
+def _serve(function: Callable[[Any], Tree], size: int, needed: Array, operands: Any, otherwise: Tree) -> Tree:
+    batch, rank, count = needed.shape, needed.ndim, needed.size
     (queue,), waiting = jnp.nonzero(needed.ravel(), size=count), jnp.sum(needed, dtype=jnp.int32)
     length = jax.core.min_dim(size, count)  # `count` is a symbol in an export for any size of batch
     axes = jax.tree.map(lambda x: 0 if x.shape[:rank] != (1,) * rank or count == 1 else None, operands)

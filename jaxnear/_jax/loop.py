@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._jax.mesh import alike
-from jaxnear._jax.node import Node, static
+from jaxnear._jax.node import Node
 from jaxnear._jax.numerics import Tree, select
-
-Callback = Callable[[int, float], object]
 
 
 class Limits(Node):
@@ -19,8 +17,8 @@ class Limits(Node):
 
     tol: Array
     max_steps: Array
-    callback: Callback | None = static(default=None)
-    taken: Array | int = 0  # steps before this loop, which the callback counts too
+    listener: Any = None  # a pytree that is called on the host with the step and the optimality
+    taken: Array | int = 0  # steps before this loop, which the listener counts too
 
 
 class Progress(NamedTuple):
@@ -56,8 +54,8 @@ def iterate(
 
     def body(carry: tuple[Tree, Progress]) -> tuple[Tree, Progress]:
         state, progress = advance(carry[0], carry[1].steps)
-        if limits.callback is not None:
-            report(limits.callback, progress._replace(steps=limits.taken + progress.steps), unfinished(carry))
+        if limits.listener is not None:
+            report(limits.listener, progress._replace(steps=limits.taken + progress.steps), unfinished(carry))
         return state, progress
 
     progress = progress._replace(steps=jnp.asarray(progress.steps, jnp.int32))
@@ -75,10 +73,11 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
     return lax.cond(batch_any(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise)
 
 
-def report(callback: Callback, progress: Progress, running: Array) -> None:
+def report(listener: Any, progress: Progress, running: Array) -> None:
     """Call the host once, with the figures of the slowest instance that is still running."""
     steps, optimality = (batch_maximum(jnp.where(running, figure, 0)) for figure in progress[:2])
-    jax.debug.callback(lambda k, value: callback(int(k), float(value)), steps, optimality)  # type: ignore[arg-type]
+    listener = jax.tree.map(batch_maximum, listener)
+    jax.debug.callback(lambda listener, k, value: listener(int(k), float(value)), listener, steps, optimality)
 
 
 def batch_any(condition: Array) -> Array:

@@ -1,9 +1,8 @@
 """Scalar and entrywise helpers that are safe at zero, at extreme scales and under differentiation."""
 
-import contextlib
 import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -15,20 +14,6 @@ Tree = TypeVar("Tree")
 
 _FEW = 4  # roundings: a short formula, or a change of coordinates and back, errs by less
 _DOUBLE_BITS = 64
-
-
-@contextlib.contextmanager
-def pinned_settings() -> Iterator[None]:
-    """Trace with full-precision products and standard promotion, whatever the caller has set.
-
-    A derivative rule is traced after the function it belongs to has returned, so each rule needs this too.
-    """
-    with (
-        jax.default_matmul_precision("highest"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-    ):
-        yield
 
 
 def real_dtype(dtype: DTypeLike) -> jnp.dtype:

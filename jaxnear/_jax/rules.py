@@ -9,7 +9,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxnear._compat.custom_rules import partial_jvp, sealed
-from jaxnear._jax.numerics import pinned_settings
+from jaxnear._compat.settings import pinned_settings
 
 
 def tangent_rule(rule: Callable[..., Any]) -> Callable[..., Any]:

@@ -40,16 +40,26 @@ def span_tolerance(M: Array) -> float:
 
 def thin_svd(M: Array) -> tuple[Array, Array, Array]:
     """Return U, s, V with M = U diag(s) Vᴴ."""
-    rows, columns = M.shape
-    if rows < columns:
+    if M.shape[0] < M.shape[1]:
         V, s, U = thin_svd(adjoint(M))
         return U, s, V
-    if columns <= _CUDA_SMALL and rows > min(2 * columns, _CUDA_SMALL):
+    if _needs_qr_first(M):
         Q, R = lapack.qr(M)
         U, s, V = thin_svd(R)
         return Q @ U, s, V
     U, s, Vh = lapack.svd(M)
     return U, s, adjoint(Vh)
+
+
+def singular_values(M: Array) -> Array:
+    M = M if M.shape[0] >= M.shape[1] else adjoint(M)
+    return lapack.singular_values(lapack.qr(M)[1] if _needs_qr_first(M) else M)
+
+
+def _needs_qr_first(M: Array) -> bool:
+    """Return whether to take the SVD of a tall M from the triangle of its QR factorisation."""
+    rows, columns = M.shape
+    return columns <= _CUDA_SMALL and rows > min(2 * columns, _CUDA_SMALL)
 
 
 def ranked_svd(M: Array, size: Array | None = None) -> tuple[Array, Array, Array]:

@@ -19,6 +19,7 @@ import jax.export
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnear._compat.settings import with_batching_rule
 from jaxnear._jax.implicit import nan_unless
 from jaxnear._jax.loop import while_loop
 from jaxnear._jax.numerics import binary_floor, epsilon, every, total
@@ -50,19 +51,13 @@ def in_large_batches(entrywise: Factorisation) -> Callable[[Factorisation], Fact
 def _by_count(entrywise: Factorisation, function: Factorisation) -> Factorisation:
     """Choose between two functions of a stack of matrices, and choose again when a `vmap` adds an axis."""
 
-    @jax.custom_batching.custom_vmap
     def chosen(M: Array) -> Any:
         count = math.prod(M.shape[:-2])
         if jax.export.is_symbolic_dim(count) or count < _LARGE_BATCH:
             return function(M)
         return lax.platform_dependent(M, cpu=entrywise, default=function)
 
-    @chosen.def_vmap
-    def _(size: int, batched: Any, M: Array) -> Any:
-        result = _by_count(entrywise, jax.vmap(function))(M)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return chosen
+    return with_batching_rule(chosen, lambda size, batched, M: _by_count(entrywise, jax.vmap(function))(M))
 
 
 def eigh(M: Array) -> tuple[Array, Array]:

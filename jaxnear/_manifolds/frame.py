@@ -13,11 +13,10 @@ from jax import Array
 from jaxnear._compat.kernels import outer_thin
 from jaxnear._jax.node import Node, static
 from jaxnear._jax.numerics import divide, every, norm, total
-from jaxnear._linalg import lapack
 from jaxnear._linalg.gsvd import gsvd
 from jaxnear._linalg.pattern import Shape
 from jaxnear._linalg.products import adjoint, column_norms, hermitian_part, sandwich, set_diagonal
-from jaxnear._linalg.svd import graded_svd
+from jaxnear._linalg.svd import graded_svd, singular_values
 from jaxnear._manifolds.interface import Manifold, Warm, spread
 from jaxnear._manifolds.terms import Side, Term, apply, balance, compose
 from jaxnear._problem import Problem
@@ -93,7 +92,7 @@ class Frame(Node):
     def contrast(self) -> Array:
         """Return the spread of the Hessian's diagonal, times that of what the coordinates leave off it."""
         sides = [side for side in self.terms[0][:2] if side is not None and side.ndim == 2]
-        squares = [lapack.singular_values(divide(side, column_norms(side))) ** 2 for side in sides]
+        squares = [singular_values(divide(side, column_norms(side))) ** 2 for side in sides]
         diagonal = jnp.ones_like(self.data, shape=1) if self.diagonal is None else self.diagonal
         return math.prod(map(spread, squares), start=spread(diagonal))
 

@@ -76,7 +76,8 @@ def _choose_nonconvex(problem: Problem, method: str) -> type[Method]:
     if method == "dykstra":
         raise refusal('method="dykstra"', 'Use method="auto".')
     if problem.loss is not None or problem.penalties:
-        raise refusal("a penalty" if problem.loss is None else "a loss", f"Leave that out, or {_RELAX}")
+        remedy = f"Leave that out, or {_RELAX}" if isinstance(form, forms.RankBound) else "Leave that out."
+        raise refusal("a penalty" if problem.loss is None else "a loss", remedy)
     unweighted, (p, q) = problem.weights is None, problem.shape
     euclidean = unweighted and problem.sides == 0
     match form, *others:

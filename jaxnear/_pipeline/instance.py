@@ -1,10 +1,12 @@
 """The steps of one solve, and the report on it."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._jax.implicit import flagged, is_differentiated, nan_unless, with_value
-from jaxnear._jax.loop import Callback, Limits
+from jaxnear._jax.loop import Limits
 from jaxnear._jax.mesh import alike
 from jaxnear._jax.numerics import real_dtype
 from jaxnear._linalg.pattern import Shape
@@ -16,19 +18,17 @@ from jaxnear._solution import Solution, Status
 from jaxnear._verifier.variances import hides_variances
 
 
-def solve_instance(
-    arguments: Arguments, shape: Shape, method: str, callback: Callback | None, strict: bool
-) -> Solution:
+def solve_instance(arguments: Arguments, shape: Shape, method: str, listener: Any, strict: bool) -> Solution:
     """If `strict`, a local minimum that is not proven global has no derivative."""
     result, dtype = dtypes(arguments)
     cleaned, valid = clean_arguments(arguments, dtype)
     problem, units, empty = normalise(cleaned, shape)
     valid &= jnp.isfinite(units.X)
 
-    limits = Limits(cleaned.tol, jnp.where(valid & ~empty, cleaned.max_steps, 0), callback)
+    limits = Limits(cleaned.tol, jnp.where(valid & ~empty, cleaned.max_steps, 0), listener)
     limits = alike(lax.stop_gradient(limits), problem.frozen())
     start, has_tol = warm_start(cleaned.init, units.X, dtype), arguments.tol is not None
-    wants_steps = arguments.max_steps is not None or callback is not None
+    wants_steps = arguments.max_steps is not None or listener is not None
     request = Request(
         limits, start, DEFAULT_TOLERANCE.of(dtype), has_tol, wants_steps, is_differentiated(problem)
     )

@@ -13,8 +13,14 @@ def as_partial(fn: Any) -> jax.tree_util.Partial:
     return fn if isinstance(fn, jax.tree_util.Partial) else jax.tree_util.Partial(fn)
 
 
+def has_function(constraint: Any) -> bool:
+    return any(hasattr(operand, "fn") for operand in constraint._operands())
+
+
 def name_of(fn: Any) -> str:
-    function = getattr(fn, "func", fn)
+    function = fn
+    while hasattr(function, "func"):
+        function = function.func
     if getattr(function, "__name__", "") == "_on_column":  # the user's own is its argument
         return name_of(fn.args[0])
     return str(getattr(function, "__name__", function))
@@ -26,6 +32,7 @@ def closed(
     """Return X ↦ read(fn(X), X) as a function of X and of more arguments, and those.
 
     Values that `fn` closes over must become arguments, or no derivative could reach them.
+    `jax.closure_convert` does the same, but keeps thousands of its results for good.
     """
     leaves, structure = jax.tree.flatten(fn)
 
@@ -33,8 +40,17 @@ def closed(
         return read(jax.tree.unflatten(structure, leaves)(X), X)
 
     try:
-        converted, constants = jax.closure_convert(call, like, *leaves)
+        traced = jax.make_jaxpr(call)(like, *leaves)
     except jax.errors.TracerArrayConversionError as error:
         error.add_note(f"Write `{name_of(fn)}` with `jax.numpy`, since NumPy's functions cannot be compiled.")
         raise
-    return converted, (*leaves, *constants)
+    jaxpr, hoisted = traced.jaxpr, [x for x in traced.consts if isinstance(x, jax.core.Tracer)]
+    fixed = [None if isinstance(x, jax.core.Tracer) else x for x in traced.consts]
+    count = len(leaves)
+
+    def converted(X: Array, *arguments: Array) -> Array:
+        given = iter(arguments[count:])
+        constants = [next(given) if x is None else x for x in fixed]
+        return jax.core.eval_jaxpr(jaxpr, constants, X, *arguments[:count])[0]
+
+    return converted, (*leaves, *hoisted)

@@ -204,7 +204,7 @@ def _require_linear(constraint: Linear, fn: Callable[[Array], Array], like: Arra
         ) from error
     if not can_evaluate_now():
         return
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval(), jax.transfer_guard("allow"):  # this moves none of the user's data
         constant = constraint.fn(jnp.zeros(shape, like.dtype))
         if not isinstance(constant, jax.core.Tracer) and jnp.any(jnp.abs(constant) > 0):
             raise ValueError(f"{refusal}: fn(0) is not 0. Move the constant term into the bounds.")

@@ -12,11 +12,11 @@ from jaxnear._jax.arrays import as_parameter
 from jaxnear._jax.implicit import flagged, with_value
 from jaxnear._jax.node import Node
 from jaxnear._jax.numerics import divide, largest, real_dtype
-from jaxnear._linalg import lapack
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.norm_balls import Ball, MaxBall, PowerBall, SumBall, conjugate_exponent, p_norm
 from jaxnear._linalg.simplex import Slice
 from jaxnear._linalg.spectral_map import Shrinkage
+from jaxnear._linalg.svd import singular_values
 from jaxnear._sets.prox import Map, Prox, Rho
 from jaxnear._sets.spectral_prox import SpectralProx
 
@@ -131,7 +131,7 @@ class _OfSingularValues(Norm):
         raise NotImplementedError
 
     def _terms(self, M: Array) -> Array:
-        return self._of_values(lapack.singular_values(M))[None, None]
+        return self._of_values(singular_values(M))[None, None]
 
     def _conjugate(self, like: Array) -> Prox:
         return SpectralProx(lambda rho: Shrinkage(self._balls(jnp.ones((), like.real.dtype))[1]))

@@ -15,10 +15,10 @@ from jax import Array, lax
 
 from jaxnear._jax.loop import when
 from jaxnear._jax.numerics import ByPrecision, divide, epsilon, inner, largest, norm, ratio
-from jaxnear._linalg import lapack
 from jaxnear._linalg.definite import generous_steps
 from jaxnear._linalg.probing import probes
 from jaxnear._linalg.steihaug import truncated_cg
+from jaxnear._linalg.svd import singular_values
 from jaxnear._manifolds.interface import Manifold, Model, Point
 from jaxnear._problem import Problem
 from jaxnear._sets import forms
@@ -124,7 +124,7 @@ def _violation(problem: Problem, X: Array) -> Array:
     match problem.forms:
         case forms.RankBound(rank), forms.Ties():
             X = X if len(X) <= len(X.T) else X.T
-            s = lapack.singular_values(X if len(X) <= rank + _SKETCH else X @ probes(X[0], rank + _SKETCH).T)
+            s = singular_values(X if len(X) <= rank + _SKETCH else X @ probes(X[0], rank + _SKETCH).T)
             return ratio(s[rank], s[0])
     return problem.blocks[0]._violation(X)
 

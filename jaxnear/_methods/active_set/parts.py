@@ -12,6 +12,7 @@ from jaxnear._jax.groups import group_size, in_groups
 from jaxnear._jax.loop import when
 from jaxnear._jax.mesh import alike
 from jaxnear._jax.numerics import epsilon
+from jaxnear._jax.platforms import for_platform
 from jaxnear._linalg.polyhedron import Polyhedron
 from jaxnear._linalg.simplex import Slice
 from jaxnear._methods.active_set.pivoting import capacity, pivot
@@ -58,11 +59,16 @@ def starting_vertex(polyhedron: Polyhedron, direction: Array) -> Array:
 
 def swept(task: Task, scales: Scales) -> Vertex:
     """Sweep every part, in slices of as many neighbours as make a group. The last slice may overlap."""
-    count, coupled, blank = math.prod(scales.parts), task.problem.coupled_axis, Vertex.blank(scales)
+    sweep_all = functools.partial(_swept_in_slices, math.prod(scales.parts))
+    return for_platform(sweep_all, Vertex.blank(scales), _unconstrained(task))
+
+
+def _swept_in_slices(count: int, platform: str, blank: Vertex, task: Task) -> Vertex:
+    coupled = task.problem.coupled_axis
     workspace = max((task.start.size // count) ** 2, task.problem.A.size // count)
-    slices = math.ceil(count / group_size(workspace))
+    slices = math.ceil(count / group_size(workspace, platform))
     width = math.ceil(count / slices)
-    task = _unconstrained(task)._replace(coupled=coupled if width > 1 else None)
+    task = task._replace(coupled=coupled if width > 1 else None)
 
     def run(task: Task, blank: Vertex) -> Vertex:
         return in_groups(sweep, alike(jnp.asarray(True), task), task, blank, width * workspace)

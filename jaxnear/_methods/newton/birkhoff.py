@@ -160,7 +160,7 @@ class _GivenSums(Node):
             is_last, factor = factor <= 1, jnp.maximum(factor, 1)
             dual = _GivenSums(factor * self.rows, factor * self.columns)
             first = dual._evaluate(point.multipliers, point.primal[0], 0.0)
-            own = Limits(jnp.where(is_last, tol, _ROUGH), limits.max_steps - taken, limits.callback, taken)
+            own = Limits(jnp.where(is_last, tol, _ROUGH), limits.max_steps - taken, limits.listener, taken)
             direction = functools.partial(dual._direction, tol=own.tol)
             point, progress = newton(dual._move, direction, first, factor, own)
             progress = progress._replace(steps=taken + progress.steps)

@@ -150,7 +150,7 @@ class Splitting(Method):
             face,
             None if details.outer_face is None else Face(self.outer, *details.outer_face),
             rho,
-            self.limits._replace(callback=None),
+            self.limits._replace(listener=None),
             details.finished,
             state.schedule.knows_face(verdict, self.problem),
         )

@@ -97,7 +97,7 @@ class Published(Method):
             Face(self.objective.coordinates, projections, iterates, rho[: len(self.blocks)]),
             None,
             rho,
-            self.limits._replace(callback=None),
+            self.limits._replace(listener=None),
             jnp.asarray(False),
             state.schedule.knows_face(verdict, self.problem),
         )
