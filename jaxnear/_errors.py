@@ -71,18 +71,17 @@ def explain(solution: Solution, arguments: Arguments) -> str:
 def _emptiness(solution: Solution, arguments: Arguments) -> str:
     shape = (solution.X.shape[-1], 1) if arguments.is_vector else solution.X.shape[-2:]
     like = jnp.zeros(shape, solution.optimality.dtype)
-    for S in arguments.constraint._operands():
-        if isinstance(S, Sums) and S.rows is not None and S.columns is not None:
-            rows, columns = (jnp.zeros((), like.dtype) + total for total in (S.rows, S.columns))
-            if RowColumnSums.reconciled(rows, columns, like)[1]:
-                by_rows, by_columns = (
-                    jnp.broadcast_to(total, (n,)).sum()
-                    for total, n in zip((rows, columns), shape, strict=True)
-                )
-                return (
-                    f"Its row totals add up to {by_rows!s} and its column totals to {by_columns!s}, but "
-                    "both are the sum of X. Scale one set of totals to the sum of the other."
-                )
+    sums = [S for S in arguments.constraint._operands() if isinstance(S, Sums)]
+    rows, columns = (
+        [jnp.zeros((), like.dtype) + total for total in totals if total is not None]
+        for totals in ([S.rows for S in sums], [S.columns for S in sums])
+    )
+    if rows and columns and RowColumnSums.reconciled(rows[0], columns[0], like)[1]:
+        by_rows, by_columns = jnp.broadcast_to(rows[0], shape[:1]), jnp.broadcast_to(columns[0], shape[1:])
+        return (
+            f"Its row totals add up to {by_rows.sum()!s} and its column totals to {by_columns.sum()!s}, but "
+            "both are the sum of X. Scale one set of totals to the sum of the other."
+        )
     return "Relax or remove one of its conditions."
 
 

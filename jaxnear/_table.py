@@ -18,7 +18,7 @@ class Table:
     def __init__(self, name: str, given: Any, *, square: bool) -> None:
         values = _numbers(name, given)
         if values.ndim != 2 or (square and values.shape[0] != values.shape[1]):
-            advice = _index_advice(name, values, labels(given)) if values.ndim == 2 else ""
+            advice = _reading_advice(name, values, labels(given)) if values.ndim == 2 else ""
             raise ValueError(
                 f"{name} must be a {'square ' * square}matrix, but has shape {values.shape}. {advice}".strip()
             )
@@ -62,8 +62,8 @@ class Table:
         places = [tuple(names[k][i] for k, i in enumerate(place)) for place in np.argwhere(marked)]
         return _listed([place if len(place) == 2 else place[0] for place in places])
 
-    def index_advice(self) -> str:
-        return _index_advice(self.name, self.values, self.axes)
+    def reading_advice(self) -> str:
+        return _reading_advice(self.name, self.values, self.axes)
 
     def rows(self, marked: np.ndarray) -> str:
         """Name the first few of the marked rows."""
@@ -91,19 +91,36 @@ def _numbers(name: str, value: Any) -> np.ndarray:
     return np.where(np.ma.getmaskarray(value), np.nan, array) if is_masked else array
 
 
-def _index_advice(name: str, values: np.ndarray, axes: Labels) -> str:
-    """Return a message if the first column seems to hold the labels of the rows, and otherwise nothing."""
+def _reading_advice(name: str, values: np.ndarray, axes: Labels) -> str:
+    """Return a message if the table seems to have gained or lost a column in `read_csv`, or else nothing."""
+    if len(values) and not values.size:
+        return f"{name} has no columns. If its file is not separated by commas, read it with `sep`."
     if min(values.shape) < 2:
         return ""
-    first, rest = values[:, 0], values[:, 1:]
-    has_heading = bool(axes) and axes[1][0] in ("Unnamed: 0", "index")  # from `read_csv` and `reset_index`
-    are_numbers = np.all(first == np.round(first)) and len(set(first)) == len(first) and first.max() > 1
-    if not has_heading and not (are_numbers and np.any(np.nan_to_num(rest) % 1 != 0)):
-        return ""
-    return (
-        f"The first column of {name} seems to hold the labels of its rows. Read the file with `index_col=0`, "
-        "or drop that column."
-    )
+    if axes and str(axes[1][-1]).startswith("Unnamed: ") and np.isnan(values[:, -1]).all():
+        return f"The last column of {name} is empty, as when each line of a file ends in a comma. Drop it."
+    if axes and axes[0].dtype.kind == "f" and np.any(axes[0] % 1 > 0) and len(values) == len(values.T) + 1:
+        return f"The labels of the rows of {name} seem to be its first column. Read it without `index_col`."
+    if _has_index_column(values, axes):
+        return (
+            f"The first column of {name} seems to hold the labels of its rows. Read the file with "
+            "`index_col=0`, or drop that column."
+        )
+    return ""
+
+
+def _has_index_column(values: np.ndarray, axes: Labels) -> bool:
+    first, rest = values[:, 0], np.nan_to_num(values[:, 1:])
+    if axes and not counts_from_zero(axes[0]):  # the rows have labels already
+        return False
+    if any(np.allclose(first + rest.sum(axis=1), total, rtol=0.02) for total in (1, 100)):
+        return False
+    if not (np.all(first == np.round(first)) and len(set(first)) == len(first)):
+        return bool(axes) and axes[1][0] == "Unnamed: 0"
+    headings = [str(label) for label in axes[1]] if axes else [""]
+    if headings[0] in ("Unnamed: 0", "index") or set(headings[1:]) == {f"{x:.0f}" for x in first}:
+        return True
+    return bool(np.any(rest % 1 != 0) and (first.max() > 1 or np.allclose(rest.sum(axis=1), 1, rtol=0.02)))
 
 
 def _fully_labelled(rows: Any, columns: Any) -> Labels:
@@ -119,6 +136,8 @@ def _is_counter(axis: Any, named: Any) -> bool:
 
 def _positions(title: str, wanted: Any, other_title: str, found: Any) -> np.ndarray:
     """Return where each wanted label is among those found."""
+    if wanted.dtype.kind != found.dtype.kind and set(wanted).isdisjoint(found):
+        wanted, found = wanted.astype(str), found.astype(str)  # `read_csv` reads headings, only, as text
     if wanted.equals(found):
         return np.arange(len(wanted))
     faults = []

@@ -15,7 +15,7 @@ import numpy as np
 from jaxnear._api import solve
 from jaxnear._compat.settings import double_precision
 from jaxnear._errors import SolveError
-from jaxnear._misread import as_correlations, as_probabilities, as_symmetric
+from jaxnear._misread import as_correlations, as_covariances, as_probabilities, as_symmetric
 from jaxnear._sets.base import Constraint
 from jaxnear._sets.entries import FixedEntries
 from jaxnear._sets.semidefinite import Correlation
@@ -84,7 +84,7 @@ def covariance(S: Any, *, weights: Any = None, fixed: Any = None, min_eigenvalue
         "Take it out of `fixed`.",
     )
     scaled = fit._replace(values=np.divide(fit.values, scale, out=np.zeros_like(scale), where=scale > 0))
-    _warn(*as_symmetric(table, scaled.values, scaled.weights))
+    _warn(*as_covariances(table, scaled.values), *as_symmetric(table, scaled.values, scaled.weights))
     varying, repaired = np.ix_(variances > 0, variances > 0), np.zeros_like(scale)
     repaired[varying] = scale[varying] * _correlations(
         _Fit(*(M[varying] for M in scaled)), min_eigenvalue, _contradiction(table, scaled)
@@ -101,8 +101,8 @@ def transitions(P: Any, *, weights: Any = None, fixed: Any = None) -> Any:
     The missing entries of a row share equally what the known ones leave.
 
     Args:
-        P: a table of probabilities, with a row for each state that is left. It need not be square. Divide
-            counts or percentages by their row's total first.
+        P: a table of probabilities, where P[i, j] is that of a move from i to j. It need not be square.
+            Divide counts or percentages by their row's total first.
         weights: a matrix, as in `correlation`, or a vector with a weight for each column's squared errors.
         fixed: a mask of the entries to keep exactly, such as those of transitions that cannot happen.
 
@@ -115,11 +115,20 @@ def transitions(P: Any, *, weights: Any = None, fixed: Any = None) -> Any:
     _warn(*as_probabilities(table))
     kept = fit.values * fit.fixed
     excess = kept.sum(axis=1) - 1
-    impossible = np.any(kept < 0, axis=1) | (np.where(fit.fixed.all(axis=1), abs(excess), excess) > _EXACT)
     conflict = (
-        f"the fixed entries of row {table.rows(impossible)} are negative, or keep it from summing to 1, "
-        "if only by their rounding. Leave one more entry of the row free."
+        f"the fixed entries of row {table.rows(excess > _EXACT)} add up to more than 1, if only by their "
+        "rounding. Fix fewer of them."
     )
+    if (is_outside := (kept < 0) | (kept > 1)).any():
+        conflict = (
+            f"the fixed entries at {table.places(is_outside)} are not between 0 and 1. Correct them, or take "
+            "them out of `fixed`."
+        )
+    elif (is_short := fit.fixed.all(axis=1) & (excess < -_EXACT)).any():
+        conflict = (
+            f"all of row {table.rows(is_short)} is fixed, and adds up to less than 1, if only by its "
+            "rounding. Leave one entry of the row free."
+        )
     return table.like(_nearest(fit, Stochastic(), conflict))
 
 

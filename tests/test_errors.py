@@ -43,9 +43,10 @@ def test_a_number_beyond_float32_is_named(float32):
     assert "above 3e38" in complaint(np.array([[1e300]]), jn.Nonnegative())
 
 
-def test_totals_with_different_grand_sums_are_named():
+@pytest.mark.parametrize("sums", [jn.Sums([3, 4], 2), jn.Sums(rows=[3, 4]) & jn.Sums(columns=2)])
+def test_totals_with_different_grand_sums_are_named(sums):
     with pytest.raises(jn.SolveError, match=r"row totals add up to 7.0 and its column totals to 6.0"):
-        jn.nearest(np.ones((2, 3)), jn.Sums([3, 4], 2) & jn.Nonnegative())
+        jn.nearest(np.ones((2, 3)), sums & jn.Nonnegative())
 
 
 def test_a_failure_is_explained_under_strict_promotion():

@@ -20,8 +20,12 @@ INVALID = pd.DataFrame(
 )
 
 
+def read(text, **options):
+    return pd.read_csv(io.StringIO(text), **options)
+
+
 def through_a_file(frame):
-    return pd.read_csv(io.StringIO(frame.to_csv()))
+    return read(frame.to_csv())
 
 
 def reference(A, weights, fixed=False):
@@ -103,7 +107,7 @@ def test_fixed_covariances_are_kept_to_the_last_bit():
 
 def test_the_gaps_of_a_row_share_what_is_left():
     P = pd.DataFrame([[0.2, None, None, 0], [0.9, 0.3, None, 0], [None, None, None, 0]], list("xyz"), NAMES)
-    with pytest.raises(jn.SolveError, match="row 'y' are negative, or keep it"):
+    with pytest.raises(jn.SolveError, match="row 'y' add up to more than 1"):
         jn.repair.transitions(P, weights=[3, 1, 1, 1], fixed=P.astype("Float64") >= 0)
     X = jn.repair.transitions(P, weights=pd.Series([1, 1, 1, 3], list("dcba")), fixed=P == 0)
     wanted = [[0.2, 0.4, 0.4, 0], [0.85, 0.15, 0, 0], [1 / 3, 1 / 3, 1 / 3, 0]]
@@ -151,8 +155,9 @@ REORDERED = (INVALID * np.tri(4)).loc[list("bacd"), list("bacd")]
         ("correlation", 100 * INVALID, "not on the scale"),
         ("correlation", 1e-4 * INVALID, "not on the scale"),
         ("correlation", 1.2 * INVALID, "diagonal is not 1 at 'a'.*repair.covariance"),
-        ("correlation", REORDERED, r"disagree at \('b', 'a'\),.*reordered triangle"),
-        ("correlation", INVALID + 0.1 * np.eye(4, k=3), r"disagree at \('a', 'd'\), and"),
+        ("correlation", REORDERED, r"disagree at \('b', 'a'\),.*missing entry"),
+        ("correlation", INVALID + 0.1 * np.eye(4, k=3), r"disagree at \('a', 'd'\)\. Correct"),
+        ("covariance", [[0.2, 30], [30, 0.3]], "more than twice what their variances allow"),
         ("covariance", 1e-6 * (INVALID + 0.1 * np.eye(4, k=3)), "triangles of S disagree"),
         ("transitions", 100 * CHAIN, "not on the scale"),
         ("transitions", [[2, 1, 0], [1, 1, 2], [0, 2, 1]], "Divide counts"),
@@ -160,6 +165,15 @@ REORDERED = (INVALID * np.tri(4)).loc[list("bacd"), list("bacd")]
         ("transitions", CHAIN / 3, "joint probabilities"),
         ("transitions", CHAIN - np.eye(3), "rates"),
         ("transitions", CHAIN.T, r"pass `P.T`"),
+        ("transitions", [[0.98, 0.04, 0], [0.02, 0.95, 0.01], [0, 0.01, 0.99]], r"pass `P.T`"),
+        ("transitions", CHAIN.T.replace(0.3, np.nan), r"pass `P.T`"),
+        ("transitions", CHAIN.assign(total=1.0), "sum of the others"),
+        ("transitions", read("state,1,2\n1,30,4\n2,7,12"), "index_col=0"),
+        ("transitions", [[0, 0.9, 0.1], [1, 0.2, 0.8]], "index_col=0"),
+        ("transitions", read("a,b,\n0.9,0.1,\n0.2,0.8,"), "ends in a comma"),
+        ("transitions", read(CHAIN.to_csv(index=False), index_col=0), "without `index_col`"),
+        ("transitions", read(CHAIN.to_csv(sep=";"), index_col=0), "`sep`"),
+        ("transitions", [[90, 9.5, 0.5], [5, 80.5, 14.5], [0, 10.5, 89.5]], "percentages"),
         ("transitions", through_a_file(CHAIN), "index_col=0"),
         ("transitions", through_a_file(CHAIN).to_numpy(), "index_col=0"),
     ],
@@ -173,8 +187,9 @@ def test_a_misread_table_draws_a_warning_that_names_the_cause(name, table, words
 @pytest.mark.filterwarnings("error")
 def test_rounding_gaps_and_states_never_left_draw_none():
     rounded = INVALID + 0.01 * np.eye(4, k=1)
+    named = CHAIN.set_axis(["index", "search", "cart"], axis=1)
     assert np.linalg.eigvalsh(jn.repair.correlation(rounded))[0] > 0
-    for table in (CHAIN + 0.04, CHAIN.mul([1, 0, 0], axis=0), CHAIN[CHAIN < 0.5], np.eye(3)):
+    for table in (CHAIN + 0.04, CHAIN.mul([1, 0, 0], axis=0), CHAIN[CHAIN < 0.5], np.eye(3), named):
         np.testing.assert_allclose(np.sum(jn.repair.transitions(table), axis=1), 1)
 
 
@@ -202,6 +217,21 @@ def test_the_labels_of_one_axis_serve_both():
     for table in (pd.DataFrame(INVALID.to_numpy(), index=NAMES), INVALID.reset_index(drop=True)):
         for weights in (w.iloc[::-1], w.reset_index(drop=True), H, H.set_axis(range(4), axis=1)):
             np.testing.assert_allclose(jn.repair.correlation(table, weights=weights), wanted, atol=1e-12)
+
+
+def test_numbered_variables_match_their_headings_from_a_file():
+    numbered = INVALID.set_axis([4, 3, 2, 1], axis=0).set_axis([4, 3, 2, 1], axis=1)
+    X = jn.repair.correlation(read(numbered[[1, 2, 3, 4]].to_csv(), index_col=0))
+    np.testing.assert_allclose(X[["4", "3", "2", "1"]], jn.repair.correlation(INVALID), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("row", "words"),
+    [([1.2, 0, 0], "between 0 and 1"), ([0.6, 0.6, 0], "more than 1"), ([0.3, 0.3, 0.3], "less than 1")],
+)
+def test_fixed_probabilities_that_cannot_hold_are_named(row, words):
+    with pytest.raises(jn.SolveError, match=words):
+        jn.repair.transitions([row, [0.2, 0.7, 0.1]], fixed=[[True] * 3, [False] * 3])
 
 
 def test_the_result_has_labels_of_its_own():

@@ -15,7 +15,7 @@ _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|nan"
 _NOTATIONS = {
     r"[-+−]?[\d.,]+\s*%": "Remove the percent signs, convert to `float`, and divide by 100.",
     r"[-+]?[\d.]*,[\d.,]+": 'Read the file with `decimal=","` or `thousands=","`, whichever a comma means.',
-    r"[-–—−.]*": "If that marks a missing entry, give it to `read_csv` in `na_values`.",
+    r"[-–—−.]*": "Give it to `read_csv` in `na_values`, and then use `fillna(0)` if it stands for 0.",
     r"−[\d.,]+": 'Replace the typographic minus sign by "-".',
 }
 
