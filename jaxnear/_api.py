@@ -18,7 +18,7 @@ from jaxnear._jax.batch import over_batch
 from jaxnear._jax.implicit import nan_unless, with_value
 from jaxnear._jax.mesh import covary, on_mesh_of
 from jaxnear._jax.programs import Programs
-from jaxnear._pipeline.instance import solve_instance
+from jaxnear._pipeline.instance import Options, solve_instance
 from jaxnear._pipeline.read import Arguments, doubts, dtypes, read, shapes, unreachable
 from jaxnear._pipeline.vectors import as_columns
 from jaxnear._progress import Callback, Subscription
@@ -45,6 +45,7 @@ def solve(
     callback: Callback | None = None,
     loss: Loss | None = None,
     penalty: Norm | None = None,
+    fallback: bool = True,
 ) -> Solution:
     """Minimise ‖weights ∘ (A − B X C)‖² + ridge·‖X‖² over X in `constraint`, and report how it went.
 
@@ -72,13 +73,15 @@ def solve(
         callback: a host function of (step, optimality), such as `progress_bar()`.
         loss: a function such as `L1()` or `Huber(delta)`, in place of the squared norm of the misfit.
         penalty: a norm of X to add to the objective, such as `0.1 * L1()`.
+        fallback: with `False`, the methods that only ill-conditioned problems need are left out, so the
+            program compiles sooner. What the rest cannot prove is `MAX_STEPS`, or a derivative of NaN.
 
     >>> solution = jn.solve([1.0, -1.0, 2.0], jn.Nonnegative(), B=[[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
     >>> print(jnp.array_str(solution.X, precision=3), solution.converged)
     [1.5 0. ] True
     """
     arguments = read(A, constraint, B, C, weights, ridge, tol, max_steps, init, loss, penalty)
-    return _run(arguments, method, callback, masked=False)[0]
+    return _run(arguments, Options(method, fallback, strict=False), callback)[0]
 
 
 def nearest(
@@ -96,6 +99,7 @@ def nearest(
     callback: Callback | None = None,
     loss: Loss | None = None,
     penalty: Norm | None = None,
+    fallback: bool = True,
 ) -> Array:
     """Return the X in `constraint` that minimises ‖weights ∘ (A − B X C)‖² + ridge·‖X‖².
 
@@ -109,16 +113,21 @@ def nearest(
      [1. 1.]]
     """
     arguments = read(A, constraint, B, C, weights, ridge, tol, max_steps, init, loss, penalty)
-    solution, (X, converged) = _run(arguments, method, callback, masked=True)
+    solution, (X, converged) = _run(arguments, Options(method, fallback, strict=True), callback)
     # Ctrl-C interrupts `block_until_ready`, but not a conversion. NumPy's is quicker than `bool`.
     if not isinstance(X, jax.core.Tracer) and not np.asarray(converged.block_until_ready()):
-        raise SolveError(explain(solution, arguments))
+        raise SolveError(explain(solution, arguments, fallback))
     return X
 
 
-def _run(arguments: Arguments, method: str, callback: Callback | None, masked: bool) -> tuple[Solution, Any]:
-    if not isinstance(method, str) or method not in ("auto", "local", "dykstra"):
-        raise ValueError(f'Unknown method {method!r}. Write method="auto", "local" or "dykstra".')
+def _run(arguments: Arguments, options: Options, callback: Callback | None) -> tuple[Solution, Any]:
+    if not isinstance(options.method, str) or options.method not in ("auto", "local", "dykstra"):
+        raise ValueError(f'Unknown method {options.method!r}. Write method="auto", "local" or "dykstra".')
+    if not isinstance(options.fallback, bool | np.bool_):
+        raise TypeError(
+            f"fallback must be True or False, not {options.fallback!r}. It decides what is compiled, so "
+            "under `jit` it must be static."
+        )
     if callback is not None and not callable(callback):
         raise TypeError("callback must be a function of (step, optimality), such as `jn.progress_bar()`.")
     for doubt in doubts(arguments):
@@ -130,35 +139,35 @@ def _run(arguments: Arguments, method: str, callback: Callback | None, masked: b
     single = all(M.ndim <= 2 for M in arguments.data().values())
     run = programs.quick if single and can_compile_quickly() else programs.default
     if callback is None:
-        return run(given, None, method, masked, unreachable(arguments))
+        return run(given, None, options, unreachable(arguments))
     subscription = Subscription(callback)
-    result = run(given, subscription.listener, method, masked, unreachable(arguments))
+    result = run(given, subscription.listener, options, unreachable(arguments))
     subscription.end_after(result[0].steps)
     return result
 
 
 @pinned_settings()
 def _solve_batch(
-    arguments: Arguments, listener: Any, method: str, masked: bool, complaint: str | None
+    arguments: Arguments, listener: Any, options: Options, complaint: str | None
 ) -> tuple[Solution, tuple[Array, Array] | None]:
-    """Solve the batch. If `masked`, also return X with NaN where it failed, and whether none did."""
+    """Solve the batch. If it is strict, also return X with NaN where it failed, and whether none did."""
     with on_mesh_of(arguments):
         # An array that the caller's `jit` closes over is a constant, and XLA would compute with it slowly.
         arguments = jax.tree.map(lambda x: unfolded(x) if jnp.ndim(x) else x, arguments)
         if arguments.is_vector:
-            solution = _solve_matrices(as_columns(arguments), method, listener, masked)
+            solution = _solve_matrices(as_columns(arguments), options, listener)
             solution = solution._replace(X=solution.X[..., 0])
         else:
-            solution = _solve_matrices(arguments, method, listener, masked)
+            solution = _solve_matrices(arguments, options, listener)
         if complaint is not None and solution._memory is not None:  # only iterations have a memory
             raise ValueError(complaint)
-        if not masked:
+        if not options.strict:
             return solution, None
         converged = jnp.expand_dims(solution.converged, range(solution.status.ndim, solution.X.ndim))
         return solution, (with_value(solution.X, nan_unless(converged, solution.X)), jnp.all(converged))
 
 
-def _solve_matrices(arguments: Arguments, method: str, listener: Any, strict: bool) -> Solution:
+def _solve_matrices(arguments: Arguments, options: Options, listener: Any) -> Solution:
     arguments = covary(arguments)
     batch, shape = shapes(arguments)
     dtype = dtypes(arguments)[1]
@@ -167,7 +176,7 @@ def _solve_matrices(arguments: Arguments, method: str, listener: Any, strict: bo
 
     def one(A: Array, B: Any, C: Any, weights: Any, init: Any, shared: Arguments) -> Solution:
         instance = shared._replace(A=A, B=B, C=C, weights=weights, init=init)
-        return solve_instance(instance, shape, method, listener, strict)
+        return solve_instance(instance, shape, options, listener)
 
     def every_instance(given: Arguments) -> Solution:
         batched = given.A, given.B, given.C, given.weights, given.init
@@ -181,8 +190,8 @@ class _Jitted:
 
     def __init__(self) -> None:
         function = functools.wraps(_solve_batch)(functools.partial(_solve_batch))
-        self.default = jax.jit(function, static_argnums=(2, 3, 4))
-        self.quick = jax.jit(function, static_argnums=(2, 3, 4), compiler_options=QUICK_OPTIONS)
+        self.default = jax.jit(function, static_argnums=(2, 3))
+        self.quick = jax.jit(function, static_argnums=(2, 3), compiler_options=QUICK_OPTIONS)
 
 
 _programs = Programs(_Jitted)

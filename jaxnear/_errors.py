@@ -41,7 +41,7 @@ class SolveError(RuntimeError, metaclass=PubliclyPickled):
 
 @pinned_settings()
 @jax.transfer_guard("allow")
-def explain(solution: Solution, arguments: Arguments) -> str:
+def explain(solution: Solution, arguments: Arguments, fallback: bool) -> str:
     """Give the cause of the gravest failure, and its remedy."""
     solution, arguments = gathered((solution, arguments))
     status = next(status for status in _GRAVEST_FIRST if jnp.any(solution.status == status.value))
@@ -64,7 +64,7 @@ def explain(solution: Solution, arguments: Arguments) -> str:
             name: jnp.broadcast_to(M, failed.shape + jnp.atleast_2d(M).shape[-2:])[first]
             for name, M in arguments.data().items()
         }
-        cause = _unfinished(jax.tree.map(lambda x: x[first], solution), arguments._replace(**data))
+        cause = _unfinished(jax.tree.map(lambda x: x[first], solution), arguments._replace(**data), fallback)
     return f"{status.name}{where}: {cause} `jn.solve` reports this as a status instead of raising."
 
 
@@ -116,9 +116,11 @@ def _has_linear(arguments: Arguments) -> bool:
     return any(isinstance(operand, Linear) for operand in arguments.constraint._operands())
 
 
-def _unfinished(solution: Solution, arguments: Arguments) -> str:
+def _unfinished(solution: Solution, arguments: Arguments, fallback: bool) -> str:
     """Explain why one problem did not converge."""
     steps, optimality = int(solution.steps), float(solution.optimality)
+    if not fallback and arguments.max_steps is None and arguments.tol is None:
+        return "the quick method did not prove its answer. Leave out `fallback=False`."
     if jnp.any(jnp.isnan(solution.X)):
         cause = "the input is valid, but a factorisation failed or a step overflowed. "
         if solution.optimality.dtype == jnp.float32:

@@ -35,7 +35,7 @@ class ProjectState(NamedTuple):
 
 
 def project(
-    constraints: Any, *, tol: float | None = None, max_steps: int | None = None
+    constraints: Any, *, tol: float | None = None, max_steps: int | None = None, fallback: bool = True
 ) -> optax.GradientTransformation:
     """Keep parameters in their sets: each update u of a constrained leaf p becomes nearest(p + u) − p.
 
@@ -50,6 +50,7 @@ def project(
             matrices. A vector must be named itself, and not through a subtree.
         tol: as in `jaxnear.solve`.
         max_steps: as in `jaxnear.solve`.
+        fallback: as in `jaxnear.solve`.
 
     >>> import optax, jaxnear.optax
     >>> params = {"P": jnp.eye(2), "bias": jnp.zeros(2)}
@@ -61,13 +62,14 @@ def project(
      [0.5 0.5]]
     """
     _require_constraints(constraints)
+    projection = functools.partial(solve, tol=tol, max_steps=max_steps, fallback=fallback)
 
     def init(params: Any) -> ProjectState:
         if isinstance(params, _placeholder_type()):
             return ProjectState(0)  # a leaf, to say that nothing below it is a copy of the parameters
 
         def first(constraint: Constraint | None, leaf: Any) -> Solution | None:
-            return None if constraint is None else solve(leaf, constraint, tol=tol, max_steps=max_steps)
+            return None if constraint is None else projection(leaf, constraint)
 
         params = _without_metadata(params)
         leaves, structure = jax.tree.flatten(params, is_leaf=_is_none)
@@ -79,7 +81,7 @@ def project(
         if constraint is None:
             return step, None
         moved = leaf if step is None else leaf + step
-        solution = solve(moved.astype(leaf.dtype), constraint, tol=tol, max_steps=max_steps, init=last)
+        solution = projection(moved.astype(leaf.dtype), constraint, init=last)
         # An update that is wider than its parameter stays so, as `optax.apply_if_finite` requires.
         X, leaf = solution.X.astype(moved.dtype), leaf.astype(moved.dtype)
         return jnp.where(jnp.isnan(X), 0, X - leaf), solution

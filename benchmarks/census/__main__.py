@@ -16,6 +16,7 @@ from benchmarks.census.runner import (
     load,
     regressions,
     run_layout,
+    shares_by_family,
     summary,
     totals,
 )
@@ -40,6 +41,7 @@ def parse() -> argparse.Namespace:
     )
     parser.add_argument("--shard", default="0/1", metavar="i/n", help="every nth layout from the ith, i < n")
     parser.add_argument("--tpu-algorithms", action="store_true", help="for `eigh` and `svd`, run on the CPU")
+    parser.add_argument("--no-fallback", action="store_true", help="solve with `fallback=False`")
     options = parser.parse_args()
     options.seeds = options.seed or [0]
     shard = re.fullmatch(r"(\d+)/(\d+)", options.shard)
@@ -98,7 +100,7 @@ def main() -> None:
     for layout in options.layouts:
         for dtype, seed in itertools.product([options.dtype] if options.dtype else DTYPES, options.seeds):
             start = time.perf_counter()
-            batch = run_layout(layout, dtype, seed, options.count)
+            batch = run_layout(layout, dtype, seed, options.count, not options.no_fallback)
             counts = row(layout.name, dtype, (*totals(batch)[dtype], f"{time.perf_counter() - start:.1f}"))
             details = [describe(v) for v in batch if options.verbose and complaints(v)]
             print(counts, *details, sep="\n", flush=True)
@@ -106,6 +108,8 @@ def main() -> None:
             if options.save:
                 options.save.write_text("".join(json.dumps(v._asdict()) + "\n" for v in verdicts))
     print_summary(summary(verdicts))
+    if options.no_fallback:
+        print_summary(shares_by_family(verdicts))
     if options.against:
         lost = regressions(verdicts, earlier)
         print(f"\n{len(lost)} answers are flagged that were right in {options.against}")

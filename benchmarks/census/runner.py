@@ -52,9 +52,11 @@ def single(layout: str, dtype: str, seed: int, index: int) -> tuple[dict[str, An
     return solving.arguments(problem), cache.references([problem], f"{layout}-{dtype}-{seed}")[0]
 
 
-def run_layout(layout: Layout, dtype: str, seed: int = 0, count: int | None = None) -> list[Verdict]:
+def run_layout(
+    layout: Layout, dtype: str, seed: int = 0, count: int | None = None, fallback: bool = True
+) -> list[Verdict]:
     """Solve and judge the first `count` problems of a layout, by default as many as it names."""
-    return _judged(layout, dtype, seed, range(count or layout.count))
+    return _judged(layout, dtype, seed, range(count or layout.count), fallback)
 
 
 def run_problem(layout: str, dtype: str, seed: int, index: int) -> Verdict:
@@ -62,10 +64,12 @@ def run_problem(layout: str, dtype: str, seed: int, index: int) -> Verdict:
     return _judged(LAYOUTS[layout], dtype, seed, [index])[0]
 
 
-def _judged(layout: Layout, dtype: str, seed: int, indices: Sequence[int]) -> list[Verdict]:
+def _judged(
+    layout: Layout, dtype: str, seed: int, indices: Sequence[int], fallback: bool = True
+) -> list[Verdict]:
     problems = [draw(layout, dtype, seed, index) for index in indices]
     references = cache.references(problems, f"{layout.name}-{dtype}-{seed}")
-    cases = zip(problems, references, solving.answers(problems, references), strict=True)
+    cases = zip(problems, references, solving.answers(problems, references, fallback), strict=True)
     return [judge(*case, layout.name, seed, index) for index, case in zip(indices, cases, strict=True)]
 
 
@@ -116,6 +120,19 @@ def summary(verdicts: Sequence[Verdict]) -> list[list[str]]:
         for name, percent in (("median", 50), ("95th percentile", 95)):
             rows.append([f"steps, {name}", *(f"{np.percentile(s, percent):,.0f}" for s in steps)])
     return [["", *columns], *rows]
+
+
+def shares_by_family(verdicts: Sequence[Verdict]) -> list[list[str]]:
+    """Return a header and, for each family, the share of the oracle's problems that converged."""
+    solved = [v for v in verdicts if v.oracle_failure is None]
+    dtypes = sorted({v.dtype for v in solved})
+
+    def share(family: str, dtype: str) -> str:
+        passed = [v.converged for v in solved if (v.family, v.dtype) == (family, dtype)]
+        return f"{sum(passed):,} of {len(passed):,} ({np.mean(passed):.1%})" if passed else ""
+
+    families = sorted({v.family for v in solved})
+    return [["converged", *dtypes], *([name, *(share(name, dtype) for dtype in dtypes)] for name in families)]
 
 
 def _has_smooth_loss(verdict: Verdict) -> bool:

@@ -22,13 +22,13 @@ def arguments(problem: Problem) -> dict[str, Any]:
     return arrays | _objects(problem, numbers)
 
 
-def answers(problems: list[Problem], references: list[Reference]) -> list[Answer]:
+def answers(problems: list[Problem], references: list[Reference], fallback: bool = True) -> list[Answer]:
     """Solve problems of one layout and dtype, and differentiate each reference's functional."""
     dtype = problems[0].dtype
 
     def solve(arrays: dict, numbers: dict, H: jax.Array, G: jax.Array) -> tuple:
         def functional(varied: dict) -> tuple[jax.Array, tuple]:
-            solution = jn.solve(**_objects(problems[0], numbers), **arrays | varied)
+            solution = jn.solve(**_objects(problems[0], numbers), **arrays | varied, fallback=fallback)
             fit = arrays["B"] @ solution.X if "B" in arrays else solution.X
             fit = fit @ arrays["C"] if "C" in arrays else fit
             value = (jnp.vdot(H, solution.X) + jnp.vdot(G, fit)).real

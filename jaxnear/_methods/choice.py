@@ -1,14 +1,14 @@
 """Which method a problem gets. That depends on the sets and on which arguments are given, not on values."""
 
 from jaxnear._linalg.pattern import Pattern, Symmetry
-from jaxnear._methods.active_set.method import Pivoting
+from jaxnear._methods.active_set.method import Pivoting, Sweeping
 from jaxnear._methods.composite.method import Composite
 from jaxnear._methods.direct.ball import SecularEquation, Tikhonov
 from jaxnear._methods.direct.low_rank import Pseudoinverse, Truncation
 from jaxnear._methods.direct.projection import DirectProjection, Procrustes, SymmetricTruncation
 from jaxnear._methods.direct.structured import StructuredFit
 from jaxnear._methods.direct.subspace import SubspaceFit
-from jaxnear._methods.interface import Method
+from jaxnear._methods.interface import Method, Request
 from jaxnear._methods.local.method import TrustRegion
 from jaxnear._methods.newton.birkhoff import BirkhoffNewton
 from jaxnear._methods.newton.correlation import CorrelationNewton
@@ -21,7 +21,7 @@ _IMPLIED = {1: {Symmetry(1, False)}}  # by the slope of the ties: a square Hanke
 _RELAX = "use a convex stand-in for the set, such as `penalty=0.1 * Nuclear()` for a rank."
 
 
-def choose(problem: Problem, method: str, wants_steps: bool) -> type[Method]:
+def choose(problem: Problem, method: str, request: Request) -> type[Method]:
     if 0 in problem.shape:
         return DirectProjection
     if any(not block._convex for block in problem.blocks):
@@ -56,7 +56,9 @@ def choose(problem: Problem, method: str, wants_steps: bool) -> type[Method]:
             return SubspaceFit
         case (forms.Equations() | forms.HermitianEigenvector() | forms.FixedTrace(),) if problem.is_plain:
             return SubspaceFit
-    return Pivoting if not wants_steps and Pivoting.suits(problem) else Splitting
+    if request.wants_steps or not Sweeping.suits(problem):
+        return Splitting
+    return Pivoting if request.fallback else Sweeping
 
 
 def _choose_nonconvex(problem: Problem, method: str) -> type[Method]:

@@ -45,6 +45,7 @@ class Request(NamedTuple):
     has_tol: bool
     wants_steps: bool  # the caller limits or watches them, so a method that has none to speak of will not do
     differentiated: Array
+    fallback: bool  # the program includes the methods that only ill-conditioned problems need
 
     def starting_point(
         self, cold: Tree, template: Memory, read: Callable[[Array, Memory | None], tuple[Tree, Array | bool]]

@@ -1,6 +1,6 @@
 """The steps of one solve, and the report on it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,8 +18,15 @@ from jaxnear._solution import Solution, Status
 from jaxnear._verifier.variances import hides_variances
 
 
-def solve_instance(arguments: Arguments, shape: Shape, method: str, listener: Any, strict: bool) -> Solution:
-    """If `strict`, a local minimum that is not proven global has no derivative."""
+class Options(NamedTuple):
+    """The arguments of a call that decide which program is compiled."""
+
+    method: str
+    fallback: bool
+    strict: bool  # as `nearest` is: only an answer that is `CONVERGED` has a value and a derivative
+
+
+def solve_instance(arguments: Arguments, shape: Shape, options: Options, listener: Any) -> Solution:
     result, dtype = dtypes(arguments)
     cleaned, valid = clean_arguments(arguments, dtype)
     problem, units, empty = normalise(cleaned, shape)
@@ -29,21 +36,20 @@ def solve_instance(arguments: Arguments, shape: Shape, method: str, listener: An
     limits = alike(lax.stop_gradient(limits), problem.frozen())
     start, has_tol = warm_start(cleaned.init, units.X, dtype), arguments.tol is not None
     wants_steps = arguments.max_steps is not None or listener is not None
-    request = Request(
-        limits, start, DEFAULT_TOLERANCE.of(dtype), has_tol, wants_steps, is_differentiated(problem)
-    )
-    answer = solve_and_verify(problem, method, request)
+    default_tol, differentiated = DEFAULT_TOLERANCE.of(dtype), is_differentiated(problem)
+    request = Request(limits, start, default_tol, has_tol, wants_steps, differentiated, options.fallback)
+    answer = solve_and_verify(problem, options.method, request)
 
     solution = _report(answer, limits.tol, units, result, valid, empty)
     verdict, is_right, is_smooth = answer.verdict, solution.converged, ~hides_variances(problem.frozen())
     if verdict.is_only_local is not None:
         is_smooth &= verdict.kink <= 1
-        if method != "local":
+        if options.method != "local":
             status = jnp.where(is_right & verdict.is_only_local, Status.LOCAL_MINIMUM.value, solution.status)
             solution = solution._replace(status=status)
     # The derivative of an answer that is flagged is NaN, even in an argument that X does not depend on.
     inputs = arguments._replace(init=None, tol=None, max_steps=None)
-    trusted = solution.converged if strict else is_right
+    trusted = solution.converged if options.strict else is_right
     return solution._replace(
         X=flagged(solution.X, trusted & is_smooth, inputs),
         residual=flagged(solution.residual, trusted, inputs),

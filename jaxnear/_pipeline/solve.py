@@ -29,7 +29,7 @@ class Answer(NamedTuple):
 
 def solve_and_verify(problem: Problem, method: str, request: Request) -> Answer:
     posed = _simplified(problem)
-    verdict, outcome = _until_verified(choose(posed, method, request.wants_steps)(posed, request))
+    verdict, outcome = _until_verified(choose(posed, method, request)(posed, request))
 
     X, root = outcome.X, outcome.root
     if outcome.system is not None:

@@ -23,9 +23,11 @@ class Preconditioner(NamedTuple):
 
     A *faint* direction is weak in both B and C. Rounding either of them does not blur it, so it decides X,
     but its share of the gradient is lost in the rounding of the rest.
+
+    Without `apply`, only an answer that is stationary to rounding can pass, and no search is compiled.
     """
 
-    apply: Callable[[Array, Array], Array]
+    apply: Callable[[Array, Array], Array] | None
     lower_bound: Array | float = 0.0
     hull: Block | None = None
     shifted: Callable[[Array, Array], Array] | None = None

@@ -12,6 +12,7 @@ With the normals held still, a direction in which f is flat calls for a long ste
 As a last resort the normals follow the step, as they do in an augmented Lagrangian.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -52,11 +53,11 @@ class Error(NamedTuple):
 class Correction(NamedTuple):
     step: Array
     misfit: Array  # at X − step
-    errors: tuple[Error, Error]  # a bound from the condition number, and what the step shows
+    errors: tuple[Error, ...]  # a bound from the condition number if there is one, and what the step shows
 
     def error_ratio(self, judge: Callable[[Error], Array]) -> Array:
         """Return the error over its limit, by whichever account is kinder."""
-        return jnp.minimum(*(jnp.maximum(judge(error), error.excess) for error in self.errors))
+        return functools.reduce(jnp.minimum, (jnp.maximum(judge(each), each.excess) for each in self.errors))
 
 
 class AugmentedTerm(NamedTuple):
@@ -139,6 +140,9 @@ class DualResidual(NamedTuple):
         scales, problem, (apply, lower_bound, *_) = self.scales, self.scales.problem, self.preconditioner
         excess = ratio(self.size(self.value), self.allowance())
         zero, unknown = jnp.zeros_like(excess), jnp.full_like(excess, jnp.inf)
+        known = self._measure(actual, jnp.zeros_like(self.X), self.misfit, excess)
+        if apply is None:
+            return Correction(jnp.zeros_like(self.X), self.misfit, (known,))
 
         def bound() -> tuple[Array, Array]:
             descent = (
@@ -152,7 +156,6 @@ class DualResidual(NamedTuple):
         step, fit = when(
             jnp.any(needed) & ((lower_bound > 0) | (problem.sides == 0)), bound, (unknown, unknown)
         )
-        known = self._measure(actual, jnp.zeros_like(self.X), self.misfit, excess)
         lightest, heaviest = (
             1 if problem.weights is None else end(problem.weights) for end in (jnp.min, jnp.max)
         )
@@ -165,7 +168,7 @@ class DualResidual(NamedTuple):
             def normal(step: Array) -> Array:
                 return self.normal - self.stiffness * step
 
-            step, misfit, left = self._search(self._descent(limit), normal, needed, _MOST_STEPS)
+            step, misfit, left = self._search(self._descent(apply, limit), normal, needed, _MOST_STEPS)
             return Correction(step, misfit, (bounded, self._measure(actual, step, misfit, left)))
 
         unsearched = Correction(jnp.zeros_like(self.X), self.misfit, (bounded, known))
@@ -204,7 +207,9 @@ class DualResidual(NamedTuple):
         fit, backward = (scales.residual(x, step) for x in (change, problem.unweigh(change)))
         return Error(scales.norm(step), fit, backward, scales.norm(problem.weigh(change)), excess)
 
-    def _descent(self, limit: float | Array) -> Callable[[Array], Array]:
+    def _descent(
+        self, apply: Callable[[Array, Array], Array], limit: float | Array
+    ) -> Callable[[Array], Array]:
         """Return the preconditioner of the search.
 
         A direction so flat that rounding alone asks for a step beyond the limit is damped, since e along it
@@ -215,7 +220,7 @@ class DualResidual(NamedTuple):
         damping = _DAMPED * divide(self.allowance(), limit * self.scales.norm(self.X * gains))
         is_graded = jnp.min(gains) < epsilon(self.X) ** 0.5 * jnp.max(gains)
         jacobi = is_graded & ~method.is_definite(self.X) & (method.hull is None)
-        return lambda e: method.apply(e, damping) + jnp.where(jacobi, e / gains / gains, 0)
+        return lambda e: apply(e, damping) + jnp.where(jacobi, e / gains / gains, 0)
 
     def _search(
         self, descend: Callable[[Array], Array], normal: Callable[[Array], Array], needed: Array, most: int

@@ -6,13 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._jax.implicit import nan_unless
+from jaxnear._jax.node import static
 from jaxnear._jax.numerics import binary_scale, divide
 from jaxnear._methods.active_set.parts import pivoted, swept
-from jaxnear._methods.active_set.preconditioner import preconditioner_if
+from jaxnear._methods.active_set.preconditioner import no_preconditioner, preconditioner_if
 from jaxnear._methods.active_set.task import Task, Vertex
 from jaxnear._methods.kkt import KKTSystem
 from jaxnear._problem import Problem
 from jaxnear._verifier.attempts import Attempt, best_attempt
+from jaxnear._verifier.certificates import Preconditioner
 from jaxnear._verifier.derivative import verify_tangent
 from jaxnear._verifier.scales import Scales
 
@@ -27,6 +29,7 @@ class FaceKKT(KKTSystem):
     problem: Problem
     side: Array  # −1 or 1 for an entry that is held at its lower or upper bound
     trusted: Array  # the face is known well enough
+    fallback: bool = static()
 
     def matrix(self, root: Root, problem: Problem) -> Array:
         assert problem.polyhedron is not None
@@ -46,22 +49,28 @@ class FaceKKT(KKTSystem):
         unlimited = jnp.int32(jnp.iinfo(jnp.int32).max)
         task = Task(problem, problem.zeros(), -reach, reach, linear_term, unlimited, self._axis)
 
+        def check(vertex: Vertex, preconditioner: Preconditioner, is_last: Array) -> tuple[Array, Array]:
+            dX, normal = vertex.X, vertex.normal - self._along(vertex.normal)
+            claim = dX, vertex.misfit, linear_term, [normal], [self._with_sums(dX, 0.0) - dX]
+            return verify_tangent(scales, preconditioner, *claim, [], is_last)
+
         def attempt(state: tuple[Vertex, Array, Array], running: Array) -> Attempt:
             vertex, wanting, is_retry = state
             doubt = jnp.where(is_retry, _DOUBT, jnp.ones_like(unit))
             vertex = pivoted(task._replace(doubt=doubt), wanting & running, vertex)
-            dX, normal = vertex.X, vertex.normal - self._along(vertex.normal)
-            preconditioner = preconditioner_if(running & jnp.any(wanting), problem)
-            claim = dX, vertex.misfit, linear_term, [normal], [self._with_sums(dX, 0.0) - dX]
-            dR, error_ratio = verify_tangent(scales, preconditioner, *claim, [], is_retry)
+            dR, error_ratio = check(vertex, preconditioner_if(running & jnp.any(wanting), problem), is_retry)
             worst = jnp.max(error_ratio)
             return Attempt(
-                (vertex, error_ratio > 1, ~is_retry), (dX, dR, worst), worst, (worst > 1) & ~is_retry
+                (vertex, error_ratio > 1, ~is_retry), (vertex.X, dR, worst), worst, (worst > 1) & ~is_retry
             )
 
         vertex = swept(task, scales)
-        first: Any = vertex, ~vertex.finished, jnp.asarray(False)
-        _, (dX, dR, worst) = best_attempt(attempt, first, problem, linear_term)
+        if self.fallback:
+            first: Any = vertex, ~vertex.finished, jnp.asarray(False)
+            _, (dX, dR, worst) = best_attempt(attempt, first, problem, linear_term)
+        else:
+            dR, error_ratio = check(vertex, no_preconditioner(problem), jnp.asarray(False))
+            dX, worst = vertex.X, jnp.max(jnp.where(vertex.finished, error_ratio, jnp.inf))
         dR = dR if weights is None else jnp.where(weights > 0, dR, -target)
         return nan_unless((worst <= 1) & self.trusted, (unit * dX, unit * dR))
 

@@ -19,9 +19,15 @@ def preconditioner_if(needed: Array, problem: Problem) -> Preconditioner:
     # Unlike `when`, this leaves the factors of a B that a batch shares unbatched.
     sides = problem.B, problem.C, problem.weights, problem.ridge
     objective = lax.cond(batch_any(needed), lambda: alike(factorise(), sides), lambda: alike(blank, sides))
-    found = preconditioner_of(objective, problem)
+    found, nothing = preconditioner_of(objective, problem), no_preconditioner(problem)
+    apply = found.apply
+    assert apply is not None
     return Preconditioner(
-        lambda e, damping: jnp.where(needed, found.apply(e, damping), 0),
+        lambda e, damping: jnp.where(needed, apply(e, damping), 0),
         jnp.where(needed, found.lower_bound, 0),
-        has_faint_directions=jnp.where(needed, found.has_faint_directions, problem.sides == 2),
+        has_faint_directions=jnp.where(needed, found.has_faint_directions, nothing.has_faint_directions),
     )
+
+
+def no_preconditioner(problem: Problem) -> Preconditioner:
+    return Preconditioner(None, has_faint_directions=problem.sides == 2)

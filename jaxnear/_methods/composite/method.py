@@ -74,7 +74,8 @@ class Composite(Method):
             return [Lagrangian]
         if not is_small(self.scales):
             return [Halpern]
-        return [Lagrangian, Halpern] if any(term.prox.is_costly for term in self.terms) else [Lagrangian]
+        may_crawl = any(term.prox.is_costly for term in self.terms)
+        return [Lagrangian, Halpern] if may_crawl and self.request.fallback else [Lagrangian]
 
     def _first_tol(self, solver: Lagrangian | Halpern) -> Array:
         tol = self.limits.tol
@@ -172,7 +173,8 @@ class Composite(Method):
             X, preconditioner, claims, best.multipliers[-1], resolved
         )
         if problem.loss is None:
-            preconditioner = preconditioner._replace(shifted=shifted_inverse(objective, problem))
+            if self.request.fallback:
+                preconditioner = preconditioner._replace(shifted=shifted_inverse(objective, problem))
             certificate = Stationary(
                 X,
                 preconditioner,

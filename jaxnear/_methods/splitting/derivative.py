@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxnear._jax.implicit import nan_unless
 from jaxnear._jax.loop import Limits
+from jaxnear._jax.node import static
 from jaxnear._jax.numerics import binary_scale, inner, total
 from jaxnear._methods.finisher import Copies, Face, Tangent
 from jaxnear._methods.kkt import KKTSystem, Term, kkt_residuals, reaction
@@ -30,6 +31,7 @@ class SplittingKKT(KKTSystem):
     limits: Limits
     finished: Array  # the answer is a finisher's, so the splitting need not try
     trusted: Array  # the face is known well enough
+    fallback: bool = static()
 
     @property
     def face(self) -> Face:
@@ -73,7 +75,8 @@ class SplittingKKT(KKTSystem):
             # A linear term across a flat face moves nothing, and must not set the scale for that along it.
             along = prox.linearised(face.iterates[0], face.rho[0]).derivative()(linear_term)
 
-        solver = TangentSolver(problem, self.objective, self.own, Tangent(face, along, offsets), self.limits)
+        tangent = Tangent(face, along, offsets)
+        solver = TangentSolver(problem, self.objective, self.own, tangent, self.limits, self.fallback)
         found, is_right = solver.solve(self.rho, self.finished)
         dY, dR = coordinates.to_y(found.X), found.misfit
         normals = [coordinates.gradient_to_y(normal) + (linear_term - along) for normal in found.normals]

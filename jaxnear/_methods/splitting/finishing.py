@@ -17,18 +17,20 @@ from jaxnear._verifier.scales import Scales
 _HALFWAY = 0.25  # the power of a variance. The sets meet at wide angles in correlations, and f is round at 0
 
 
-def choose_finisher(problem: Problem, objective: DiagonalisedObjective) -> Finisher | None:
+def choose_finisher(problem: Problem, objective: DiagonalisedObjective, fallback: bool) -> Finisher | None:
+    if not fallback:
+        return None
     return ActiveSet.of(
         problem, objective.factors.curvature + objective.typical_ridge
     ) or AugmentedLagrangian.of(problem, objective.hull.remaining(problem))
 
 
 def preconditioner_for(
-    problem: Problem, objective: DiagonalisedObjective, finisher: Finisher | None
+    problem: Problem, objective: DiagonalisedObjective, finisher: Finisher | None, fallback: bool
 ) -> Preconditioner:
-    """Without a finisher, the verifier's search on the faces is the last resort. It needs X only rescaled."""
+    """Without a finisher, the fallback is the verifier's search on the faces. It needs X only rescaled."""
     preconditioner = preconditioner_of(objective, problem)
-    if finisher is None and problem.blocks and isinstance(objective.coordinates, Scaling):
+    if fallback and finisher is None and problem.blocks and isinstance(objective.coordinates, Scaling):
         return preconditioner._replace(shifted=shifted_inverse(objective, problem))
     return preconditioner
 

@@ -54,14 +54,12 @@ class Splitting(Method):
         problem, self.limits = self.problem, request.limits
         self.objective = objective = tuned_objective(problem)
         self.blocks, self.coordinates = objective.hull.remaining(problem), objective.coordinates
-        self.completion, self.finisher = (
-            PSDCompletion.of(objective, problem),
-            choose_finisher(problem, objective),
-        )
+        self.completion = PSDCompletion.of(objective, problem)
+        self.finisher = choose_finisher(problem, objective, request.fallback)
         self.scales, self.residual_scales = Scales.of(problem), ResidualScales.of_problem(objective, problem)
         # The finisher has coordinates of its own, the outer ones.
         self.outer = finishing_coordinates(self.scales, self.coordinates, self.finisher)
-        self.preconditioner = preconditioner_for(problem, objective, self.finisher)
+        self.preconditioner = preconditioner_for(problem, objective, self.finisher, request.fallback)
         self.resolved = self.preconditioner.is_definite(problem.A)
         self.initial_rho = initial_rho(objective, len(self.blocks))
 
@@ -114,6 +112,9 @@ class Splitting(Method):
             schedule = schedule.after_finishing(needed, candidate.steps, limits)
             face = select(schedule.is_split, face, Face.of(candidate, self.coordinates, gains)[1:])
 
+        if not self.request.fallback and self.problem.blocks and self.problem.sides:
+            attained &= ~self._is_flat()  # only a finisher can tell the face there
+
         certificate = Stationary(
             candidate.X,
             self.preconditioner,
@@ -153,6 +154,7 @@ class Splitting(Method):
             self.limits._replace(listener=None),
             details.finished,
             state.schedule.knows_face(verdict, self.problem),
+            self.request.fallback,
         )
         memory = Memory(tuple(map(self.coordinates.to_x, face.iterates)), (rho / self.initial_rho,))
         return Outcome(None, system, system.root(verdict), state.schedule.overall(state.progress), memory)
@@ -175,7 +177,9 @@ class Splitting(Method):
         threshold = jnp.where(
             is_first & (not request.has_tol), -1, jnp.full_like(self.limits.tol, request.default_tol)
         )
-        replacement = ResidualReplacement(self.objective, self.problem, threshold)
+        replacement = ResidualReplacement(
+            self.objective, self.problem if request.fallback else None, threshold
+        )
         iteration = DouglasRachford(
             self.objective,
             proxes,

@@ -100,6 +100,7 @@ class Published(Method):
             self.limits._replace(listener=None),
             jnp.asarray(False),
             state.schedule.knows_face(verdict, self.problem),
+            self.request.fallback,
         )
         memory = Memory(tuple(state.variables.corrections))
         return Outcome(None, system, system.root(verdict), state.schedule.overall(state.progress), memory)

@@ -42,7 +42,13 @@ class TangentSolver:
     """The `tangent` is in the finisher's coordinates, and `own` is its face in the objective's."""
 
     def __init__(
-        self, problem: Problem, objective: DiagonalisedObjective, own: Face, tangent: Tangent, limits: Limits
+        self,
+        problem: Problem,
+        objective: DiagonalisedObjective,
+        own: Face,
+        tangent: Tangent,
+        limits: Limits,
+        fallback: bool,
     ) -> None:
         self.problem, self.tangent, self.blocks = problem, tangent, objective.hull.remaining(problem)
         coordinates, outer = objective.coordinates, tangent.face.coordinates
@@ -57,8 +63,8 @@ class TangentSolver:
         self.objective = objective.with_linear_term(
             G - coordinates.gradient_to_y(problem.gradient(problem.zeros()))
         )
-        self.scales, self.finisher = Scales.of(problem), choose_finisher(problem, objective)
-        self.preconditioner = preconditioner_for(problem, self.objective, self.finisher)
+        self.scales, self.finisher = Scales.of(problem), choose_finisher(problem, objective, fallback)
+        self.preconditioner = preconditioner_for(problem, self.objective, self.finisher, fallback)
         self.proxes = _linearised(self.blocks, own, offsets)
         # Rounding leaves part of the right side along directions that f ignores.
         scales = ResidualScales.of(self.objective, norm(offsets))._replace(
