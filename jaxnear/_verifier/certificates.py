@@ -64,10 +64,23 @@ class Balanced(NamedTuple):
 
 
 class Projected(NamedTuple):
-    """X is a set's own projection of A. Or it is that of A + `shift` onto a set that is nearly this one."""
+    """X is a set's own projection of A."""
 
     X: Array
-    shift: Array | float | None = None
+
+
+class Eigenpairs(NamedTuple):
+    """Z = V diag(values) Vᴴ equals A off the diagonal, and floor·I + Z₊ has the diagonal that is asked."""
+
+    V: Array
+    values: Array
+
+
+class Clipped(NamedTuple):
+    """Z is A plus a constant in each row and in each column. X = max(Z, 0) has the sums that are asked."""
+
+    X: Array
+    Z: Array
 
 
 class Polar(NamedTuple):
@@ -87,4 +100,4 @@ class Local(NamedTuple):
     point: Point
 
 
-Certificate = Stationary | Balanced | Projected | Polar | Local
+Certificate = Stationary | Balanced | Projected | Eigenpairs | Clipped | Polar | Local

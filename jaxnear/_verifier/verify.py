@@ -7,10 +7,10 @@ minimiser or the exact answer for data that differ by rounding. All three are me
 from jax import Array, lax
 
 from jaxnear._problem import Problem
-from jaxnear._verifier.certificates import Balanced, Certificate, Local, Polar, Projected
+from jaxnear._verifier.certificates import Balanced, Certificate, Clipped, Eigenpairs, Local, Polar, Projected
 from jaxnear._verifier.local import verify_local
 from jaxnear._verifier.losses import verify_balanced
-from jaxnear._verifier.projection import verify_polar, verify_projection
+from jaxnear._verifier.projection import verify_clipped, verify_eigenpairs, verify_polar, verify_projection
 from jaxnear._verifier.stationarity import verify_stationary
 from jaxnear._verifier.verdict import Verdict
 
@@ -23,7 +23,11 @@ def verify(problem: Problem, certificate: Certificate, tol: Array | None, differ
     problem = problem.frozen()
     match certificate:
         case Projected():
-            return verify_projection(problem, *lax.stop_gradient(certificate), tol=tol)
+            return verify_projection(problem, *lax.stop_gradient(certificate), tol)
+        case Eigenpairs():
+            return verify_eigenpairs(problem, *lax.stop_gradient(certificate), tol)
+        case Clipped():
+            return verify_clipped(problem, *lax.stop_gradient(certificate), tol)
         case Balanced():
             return verify_balanced(problem, certificate, tol, differentiated)
         case Local():

@@ -22,7 +22,7 @@ from jaxnear._linalg.svd import rank_tolerance
 from jaxnear._methods.interface import Memory, Method, Outcome, Proposal, Request
 from jaxnear._methods.newton.dual import DualPoint, forcing, newton
 from jaxnear._problem import Problem
-from jaxnear._verifier.certificates import Projected
+from jaxnear._verifier.certificates import Clipped
 from jaxnear._verifier.derivative import verified_solution
 from jaxnear._verifier.verdict import Verdict
 
@@ -50,8 +50,8 @@ class BirkhoffNewton(Method):
         v = dual.cold_start(S)
         v = self.request.starting_point(v, Memory((v,)), self._read_start)
         point, progress = dual.minimise(S, v, self.request)
-        X = self.unit * self._turn(dual.answer(point)[0])
-        return Proposal(Projected(X, 0.0), details=(point, progress))
+        X, Z = (self.unit * self._turn(M) for M in (dual.answer(point)[0], point.primal[0]))
+        return Proposal(Clipped(X, Z), details=(point, progress))
 
     def conclude(self, state: None, details: tuple[DualPoint, Progress], verdict: Verdict) -> Outcome:
         (point, progress), (S, dual) = details, self._scaled(self.live)

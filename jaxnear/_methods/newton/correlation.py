@@ -26,7 +26,7 @@ from jaxnear._methods.interface import Memory, Method, Outcome, Proposal, Reques
 from jaxnear._methods.newton.dual import FIRST_RADIUS, DualPoint, forcing, newton
 from jaxnear._methods.newton.panels import Panels
 from jaxnear._problem import Problem
-from jaxnear._verifier.certificates import Projected
+from jaxnear._verifier.certificates import Eigenpairs
 from jaxnear._verifier.derivative import verified_solution
 from jaxnear._verifier.verdict import Verdict
 
@@ -73,23 +73,23 @@ class CorrelationNewton(Method):
         return _State(*self.request.starting_point(cold, Memory(cold[1:]), read), jnp.int32(0))
 
     def propose(self, state: _State, running: Array) -> Proposal:
-        S, floor, headroom, scale = self.frozen
+        S, _, headroom, scale = self.frozen
         (centre, y, taken), share, limits = state, self.share, self.request.limits
         limits = limits._replace(max_steps=jnp.where(running, limits.max_steps - taken, 0), taken=taken)
         staged = len(S) >= _LARGE and is_double(S.dtype) and self.request.start is None
         nearest = _nearest_in_two_stages if staged else _nearest
         point, progress = nearest(set_diagonal(share * S + (1 - share) * centre, 1), y, limits)
-        Y = point.primal.positive_part()
-        shift = scale * (1 / share - 1) * set_diagonal(centre - Y, 0)
+        V, values, kept, _ = point.primal
         return Proposal(
-            Projected(add_diagonal(headroom * Y, floor), shift),
-            _State(Y, point.multipliers, taken + progress.steps),
+            Eigenpairs(V, jnp.where(kept, headroom, scale / share) * values),
+            _State(centre, point.multipliers, taken + progress.steps),
             (point.multipliers, point.primal, progress),
         )
 
     def review(self, proposal: Proposal, verdict: Verdict) -> tuple[_State, Array]:
-        has_steps = proposal.state.steps < self.request.limits.max_steps
-        return proposal.state, (verdict.aim_ratio > 1) & (self.share < 1) & has_steps
+        state = proposal.state._replace(centre=proposal.details[1].positive_part())
+        has_steps = state.steps < self.request.limits.max_steps
+        return state, (verdict.aim_ratio > 1) & (self.share < 1) & has_steps
 
     def conclude(self, state: _State, details: tuple[Array, Spectrum, Progress], verdict: Verdict) -> Outcome:
         y, spectrum, progress = details
