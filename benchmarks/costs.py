@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.io
+from jaxnear._compat.code_generator import QUICK_OPTIONS, can_compile_quickly
 
 import jaxnear as jn
 from benchmarks.families import ITERATIVE, instance
 from benchmarks.timing import Options, Table, once, require, seconds, side_by_side, times, warm
-from jaxnear._compat.code_generator import QUICK_OPTIONS, can_compile_quickly
 
 
 def _value_and_gradient(name: str) -> Callable[..., Any]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._jax.flax import register_serialisation
+from jaxnear._interop.flax import register_serialisation
 from jaxnear._jax.node import Node
 from jaxnear._jax.pickling import PubliclyPickledEnum
 

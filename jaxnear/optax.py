@@ -11,7 +11,7 @@ import optax
 from jax.tree_util import DictKey, GetAttrKey, SequenceKey, keystr
 
 from jaxnear._api import solve
-from jaxnear._jax.flax import is_box, register_serialisation
+from jaxnear._interop.flax import is_box, register_serialisation
 from jaxnear._sets.base import Constraint, require_constraint
 from jaxnear._solution import Solution
 

@@ -15,13 +15,13 @@ import numpy as np
 from jaxnear._api import solve
 from jaxnear._compat.settings import double_precision
 from jaxnear._errors import SolveError
-from jaxnear._misread import as_correlations, as_covariances, as_probabilities, as_symmetric
+from jaxnear._interop.misread import as_correlations, as_covariances, as_probabilities, as_symmetric
+from jaxnear._interop.table import TRACED, Table
 from jaxnear._sets.base import Constraint
 from jaxnear._sets.entries import FixedEntries
 from jaxnear._sets.semidefinite import Correlation
 from jaxnear._sets.stochastic import Stochastic
 from jaxnear._solution import Solution, Status
-from jaxnear._table import TRACED, Table
 
 __all__ = ["correlation", "covariance", "transitions"]
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxnear._compat.kernels import sums_of
+
 Tree = TypeVar("Tree")
 
 _FEW = 4  # roundings: a short formula, or a change of coordinates and back, errs by less
@@ -68,6 +70,11 @@ def norm(x: Any) -> Array:
     """Return the Frobenius norm of data of moderate scale, with derivative zero at zero."""
     squared = inner(x, x)
     return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
+
+
+def norms(arrays: Sequence[Array]) -> Array:
+    """Return the Frobenius norms of arrays of one shape, as a vector. It is not to be differentiated."""
+    return jnp.sqrt(jnp.stack([x.reshape(()) for x in sums_of([square(x) for x in arrays], None)]))
 
 
 def safe_norm(x: Array) -> Array:

@@ -5,11 +5,13 @@ trace. The primitive here holds the Python function instead. Its first `count` o
 its results.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
@@ -18,53 +20,83 @@ from jaxnear._compat.settings import enable_x64, pinned_settings
 from jaxnear._jax.mesh import alike
 from jaxnear._jax.numerics import Tree
 
-PLATFORMS = "cpu", "tpu", "gpu"  # any other accelerator counts as a GPU
+PLATFORMS = "cpu", "gpu", "tpu", "other"
+WITH_DOUBLE = {"cpu", "gpu"}  # a TPU only emulates float64, and other accelerators may not have it
+
 _for_platform = Primitive("jaxnear_for_platform")
 _for_platform.multiple_results = True
 
 
-def for_platform(function: Callable[[str, Tree, Any], Tree], start: Tree, operands: Any) -> Tree:
+def for_platform(
+    function: Callable[[str, Tree, Any], Tree], start: Tree, operands: Any, wants_x64: bool = False
+) -> Tree:
     """Return `function(platform, start, operands)`, which has the types of `start`.
 
-    The function may close over no traced array, have no effect, and is never differentiated.
+    The function may close over no traced array, have no effect, and is never differentiated. If it
+    `wants_x64`, it may use float64 on the platforms that have it, whatever the caller has set.
     """
     start = alike(start, operands)
     leaves, structure = jax.tree.flatten((start, operands))
-    has_x64 = jax.config.read("jax_enable_x64")
 
     def call(platform: str, *leaves: Array) -> list[Array]:
-        with pinned_settings(), enable_x64(has_x64):
-            return jax.tree.leaves(function(platform, *jax.tree.unflatten(structure, leaves)))
+        return jax.tree.leaves(function(platform, *jax.tree.unflatten(structure, leaves)))
 
-    results = _for_platform.bind(*leaves, call=call, count=len(jax.tree.leaves(start)))
+    x64 = PLATFORMS if jax.config.read("jax_enable_x64") else tuple(sorted(WITH_DOUBLE)) if wants_x64 else ()
+    results = _for_platform.bind(*leaves, call=call, count=len(jax.tree.leaves(start)), x64=x64)
     return jax.tree.unflatten(jax.tree.structure(start), results)
 
 
+def in_double_precision(function: Callable[[Tree, Any], Tree], start: Tree, operands: Any) -> Tree:
+    """Return `function(start, operands)`, computed in float64 if the platform has it and rounded back.
+
+    `with jax.enable_x64()` alone would not do: a caller's `vmap` or `scan` traces again after it has ended.
+    """
+
+    def widened(x: Array) -> Array:
+        is_inexact = jnp.issubdtype(x.dtype, jnp.inexact)
+        return x.astype(jnp.promote_types(x.dtype, jnp.float64)) if is_inexact else x
+
+    def run(platform: str, start: Tree, operands: Any) -> Tree:
+        given = jax.tree.map(widened, (start, operands)) if platform in WITH_DOUBLE else (start, operands)
+        return jax.tree.map(lambda x, like: x.astype(like.dtype), function(*given), start)
+
+    return for_platform(run, start, operands, wants_x64=True)
+
+
+@contextlib.contextmanager
+def _settings(platform: str, x64: tuple[str, ...]) -> Iterator[None]:
+    with pinned_settings(), enable_x64(platform in x64):
+        yield
+
+
 @_for_platform.def_abstract_eval
-def _types(*operands: Any, call: Any, count: int) -> list[Any]:
+def _types(*operands: Any, count: int, **_: Any) -> list[Any]:
     return list(operands[:count])
 
 
 @_for_platform.def_impl
-def _without_jit(*operands: Array, call: Any, count: int) -> list[Array]:
-    return call(backend if (backend := jax.default_backend()) in PLATFORMS else "gpu", *operands)
+def _without_jit(*operands: Array, call: Any, count: int, x64: tuple[str, ...]) -> list[Array]:
+    platform = backend if (backend := jax.default_backend()) in PLATFORMS else "other"
+    with _settings(platform, x64):
+        return call(platform, *operands)
 
 
-def _batched(operands: Any, axes: Any, call: Any, count: int) -> Any:
+def _batched(operands: Any, axes: Any, call: Any, count: int, x64: tuple[str, ...]) -> Any:
     starts = jax.vmap(lambda *operands: operands[:count], tuple(axes))(*operands)
     in_axes = (0,) * count + tuple(axes[count:])
 
     def mapped(platform: str, *operands: Array) -> list[Array]:
         return jax.vmap(functools.partial(call, platform), in_axes)(*operands)
 
-    return _for_platform.bind(*starts, *operands[count:], call=mapped, count=count), [0] * count
+    return _for_platform.bind(*starts, *operands[count:], call=mapped, count=count, x64=x64), [0] * count
 
 
-def _lowered(platform: str, *operands: Array, call: Any, count: int) -> list[Array]:
-    return call(platform, *operands)
+def _lowered(platform: str, context: Any, *operands: Any, call: Any, count: int, x64: tuple[str, ...]) -> Any:
+    with _settings(platform, x64):  # around the lowering too, since some of JAX's rules trace
+        return mlir.lower_fun(functools.partial(call, platform), multiple_results=True)(context, *operands)
 
 
 batching.primitive_batchers[_for_platform] = _batched
 for _name in PLATFORMS:
-    _rule = mlir.lower_fun(functools.partial(_lowered, _name), multiple_results=True)
-    mlir.register_lowering(_for_platform, _rule, platform=None if _name == "gpu" else _name)
+    _rule: Any = functools.partial(_lowered, _name)
+    mlir.register_lowering(_for_platform, _rule, platform=None if _name == "other" else _name)

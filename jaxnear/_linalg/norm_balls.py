@@ -30,14 +30,14 @@ class Split(NamedTuple):
         return select(within, Split(s, jnp.zeros_like(s), jnp.ones_like(s)), self)
 
 
-class Ball(Node):
+class BallMap(Node):
     radius: Array
 
     def split(self, s: Array) -> Split:
         raise NotImplementedError
 
 
-class MaxBall(Ball):
+class MaxBall(BallMap):
     def split(self, s: Array) -> Split:
         held = (s > self.radius) | (self.radius == 0)
         return Split(
@@ -45,7 +45,7 @@ class MaxBall(Ball):
         )
 
 
-class SumBall(Ball):
+class SumBall(BallMap):
     def split(self, s: Array) -> Split:
         inside, free = Slice(self.radius).project(s)
         level = divide(jnp.sum(jnp.where(free, s - inside, 0)), jnp.sum(free, dtype=s.dtype))
@@ -53,7 +53,7 @@ class SumBall(Ball):
         return Split(inside, jnp.where(free, level, s), free.astype(s.dtype)).unless(within, s)
 
 
-class PowerBall(Ball):
+class PowerBall(BallMap):
     """For any 1 ≤ p ≤ ∞, which may be traced."""
 
     p: Array

@@ -16,7 +16,7 @@ from jaxnear._jax.node import Node, static
 from jaxnear._jax.numerics import divide, epsilon, few_roundings, largest
 from jaxnear._jax.rules import dense, directional, tangent_rule
 from jaxnear._linalg import lapack
-from jaxnear._linalg.norm_balls import Ball
+from jaxnear._linalg.norm_balls import BallMap
 from jaxnear._linalg.products import adjoint, diagonal, hermitian_part, set_diagonal
 from jaxnear._linalg.simplex import Slice
 from jaxnear._linalg.svd import thin_svd
@@ -38,7 +38,7 @@ class ValueMap(Node):
 class Shrinkage(ValueMap):
     """The projection of the singular values onto a ball, or if `leftover` what that leaves of them."""
 
-    ball: Ball
+    ball: BallMap
     leftover: bool = static(default=False)
 
     def __call__(self, s: Array) -> tuple[Array, Array]:
@@ -82,7 +82,7 @@ class Strongest(ValueMap):
         return jnp.where(kept, s, 0), kept.astype(s.dtype)
 
 
-class Factors(NamedTuple):
+class Decomposition(NamedTuple):
     """U diag(s) Vᴴ."""
 
     U: Array
@@ -90,7 +90,7 @@ class Factors(NamedTuple):
     V: Array
 
     @classmethod
-    def of(cls, Z: Array, g: ValueMap) -> "Factors":
+    def of(cls, Z: Array, g: ValueMap) -> "Decomposition":
         if not g.hermitian:
             return cls(*thin_svd(lax.stop_gradient(Z)))
         s, V = lapack.eigh(lax.stop_gradient(Z))
@@ -142,7 +142,7 @@ class Factors(NamedTuple):
 
 
 def spectral_map(Z: Array, g: ValueMap) -> Array:
-    factors, frozen = Factors.of(Z, g), lax.stop_gradient(g)
+    factors, frozen = Decomposition.of(Z, g), lax.stop_gradient(g)
     values = frozen(factors.s)[0]
     value = factors.mapped(lax.stop_gradient(Z), values, frozen)
     return _mapped(*covary((value, Z, g, factors, jnp.all(values == factors.s))))
@@ -157,7 +157,7 @@ def _mapped(value: Array, context: Any, tangents: Any) -> Array:
 
 
 @tangent_rule
-def _moving(factors: Factors, context: Any, tangents: Any) -> Factors:
+def _moving(factors: Decomposition, context: Any, tangents: Any) -> Decomposition:
     """Differentiate the factors. Where the map is the identity, they may as well stand still."""
     (U, s, V), (Z, is_identity, g) = factors, context
     E = dense(tangents[0], Z)
@@ -170,7 +170,7 @@ def _moving(factors: Factors, context: Any, tangents: Any) -> Factors:
     along = hermitian_part(core)
     even = along * set_diagonal(inverse(s - s[:, None]), 0)
     if g.hermitian:
-        return Factors(U @ even, diagonal(core).real, V @ even)
+        return Decomposition(U @ even, diagonal(core).real, V @ even)
     sums = inverse(s + s[:, None])
     odd = (core - along) * (sums if jnp.iscomplexobj(Z) else set_diagonal(sums, 0))
     dU, dV = U @ (even + odd), V @ (even - odd)
@@ -178,4 +178,4 @@ def _moving(factors: Factors, context: Any, tangents: Any) -> Factors:
         dU += (E @ V - U @ core) * inverse(s)
     if len(U) < len(V):
         dV += (adjoint(E) @ U - V @ adjoint(core)) * inverse(s)
-    return Factors(dU, diagonal(core).real, dV)
+    return Decomposition(dU, diagonal(core).real, dV)

@@ -29,7 +29,7 @@ class Quadratic(NamedTuple):
         return jnp.sqrt(jnp.abs(inner(gradient, self.descent(gradient))))
 
 
-class Search(NamedTuple):
+class TruncatedStep(NamedTuple):
     """Where the iteration is."""
 
     x: Array
@@ -54,13 +54,13 @@ def truncated_cg(
     max_steps: Array | int,
     radius: Array | None = None,
     shift: Array | float | None = None,
-) -> Search:
+) -> TruncatedStep:
     """Solve (H + shift·M) x = rhs until the residual has shrunk by `tol`, or the search is cut.
 
     With a `radius`, a search that is cut ends on the boundary. Without, it ends where it was.
     """
 
-    def advance(carry: tuple[Search, Array]) -> tuple[Search, Array]:
+    def advance(carry: tuple[TruncatedStep, Array]) -> tuple[TruncatedStep, Array]:
         (x, residual, direction, x_dual, dual, energy, previous, _, steps), descent = carry
         momentum = divide(energy, previous)
         direction, dual = descent + momentum * direction, residual + momentum * dual
@@ -78,13 +78,15 @@ def truncated_cg(
         residual = quadratic.project(residual - length * image)
         descent = quadratic.descent(residual)
         x, x_dual, remaining = x + length * direction, x_dual + length * dual, inner(residual, descent)
-        return Search(x, residual, direction, x_dual, dual, remaining, energy, is_cut, steps + 1), descent
+        return TruncatedStep(
+            x, residual, direction, x_dual, dual, remaining, energy, is_cut, steps + 1
+        ), descent
 
-    def unfinished(carry: tuple[Search, Array]) -> Array:
+    def unfinished(carry: tuple[TruncatedStep, Array]) -> Array:
         search = carry[0]
         return (search.energy > tol**2 * energy) & ~search.is_cut & (search.steps < max_steps)
 
     descent, zero = quadratic.descent(rhs), jnp.zeros_like(rhs)
     energy = inner(rhs, descent)
-    first = Search(zero, rhs, zero, zero, zero, energy, 0 * energy, jnp.asarray(False), jnp.int32(0))
+    first = TruncatedStep(zero, rhs, zero, zero, zero, energy, 0 * energy, jnp.asarray(False), jnp.int32(0))
     return while_loop(unfinished, advance, (first, descent))[0]

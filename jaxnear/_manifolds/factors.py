@@ -23,9 +23,9 @@ from jaxnear._linalg.products import add_diagonal, adjoint, column_norms, set_di
 from jaxnear._linalg.steihaug import Quadratic
 from jaxnear._linalg.svd import thin_svd
 from jaxnear._manifolds.frame import Frame, Framed, Freedom
-from jaxnear._manifolds.interface import Model, Seeds, Stage, Warm, at_least_rounding, floored
+from jaxnear._manifolds.interface import Model, RankStage, Seeds, Warm, at_least_rounding, floored
 from jaxnear._manifolds.terms import apply
-from jaxnear._problem import Problem
+from jaxnear._problem.problem import Problem
 from jaxnear._sets import forms
 
 _SPARE = 4  # directions beyond the rank that the starts choose from
@@ -51,7 +51,7 @@ class _Factored(Framed):
             return None
         return (index > 0) * seeds.values[self.rank - 1] * _PENALTY ** index.astype(seeds.values.dtype)
 
-    def _staged(self, values: Array, factors: Array, warm: Warm | None, stage: Stage | None) -> Seeds:
+    def _staged(self, values: Array, factors: Array, warm: Warm | None, stage: RankStage | None) -> Seeds:
         """Raise the rank in stages (Uschmajew and Vandereycken 2015).
 
         With entries missing, the sampling of a strong component hides the weak ones. A column that starts as
@@ -86,7 +86,7 @@ class Factors(_Factored):
     def _split(self, point: Array) -> tuple[Array, Array]:
         return point[: self.frame.shape[0]], point[self.frame.shape[0] :]
 
-    def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
+    def seeds(self, warm: Warm | None, stage: RankStage | None) -> Seeds:
         Y = self.frame.guess(warm, self._split(stage.point) if stage and self.is_staged else None)
         count = min(self.rank + _SPARE, *Y.shape)
         V = leading_eigenpairs(lambda M: adjoint_times_thin(Y, times_thin(Y, M)), Y[0], count)[1]
@@ -170,7 +170,7 @@ class Gram(_Factored):
     def _onto_spheres(self, U: Array, length: Array | None) -> Array:
         return U if length is None else U * jnp.sqrt(divide(length, self._sum(U.conj() * self._normal(U))))
 
-    def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
+    def seeds(self, warm: Warm | None, stage: RankStage | None) -> Seeds:
         Y = self.frame.guess(warm, (stage.point, stage.point) if stage and self.is_staged else None)
         if self.has_diagonal and self.length is not None:
             Y = set_diagonal(Y, self.length / self._normal(jnp.ones((len(Y), 1), Y.real.dtype)))

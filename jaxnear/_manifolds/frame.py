@@ -18,8 +18,8 @@ from jaxnear._linalg.pattern import Shape
 from jaxnear._linalg.products import adjoint, column_norms, hermitian_part, sandwich, set_diagonal
 from jaxnear._linalg.svd import graded_svd, singular_values
 from jaxnear._manifolds.interface import Manifold, Warm, spread
-from jaxnear._manifolds.terms import Side, Term, apply, balance, compose
-from jaxnear._problem import Problem
+from jaxnear._manifolds.terms import ManifoldTerm, Side, apply, balance, compose
+from jaxnear._problem.problem import Problem
 
 _LIGHT = 0.01  # of the mean squared weight. An entry below it counts as missing in a first guess
 
@@ -54,7 +54,7 @@ class Frame(Node):
 
     left: _Basis
     right: _Basis
-    terms: tuple[Term, ...]
+    terms: tuple[ManifoldTerm, ...]
     diagonal: Array | None
     data: Array
     shape: Shape = static()
@@ -168,23 +168,25 @@ class Framed(Manifold):
         return self.frame.contrast()
 
 
-def _terms(problem: Problem, hermitian: bool, skips_diagonal: bool) -> tuple[Term, ...]:
+def _terms(problem: Problem, hermitian: bool, skips_diagonal: bool) -> tuple[ManifoldTerm, ...]:
     """Without B and C, f is one weighted distance plus a constant, which is left out."""
     A, weights, ridge = problem.A, problem.weights, problem.ridge
     if problem.sides:
-        fit = Term(problem.B, None if problem.C is None else adjoint(problem.C), weights, A)
+        fit = ManifoldTerm(problem.B, None if problem.C is None else adjoint(problem.C), weights, A)
         if ridge is None:
             return (fit,)
-        return fit, Term(jnp.sqrt(ridge) + jnp.zeros(problem.shape[0], ridge.dtype), None, None, None)
+        return fit, ManifoldTerm(jnp.sqrt(ridge) + jnp.zeros(problem.shape[0], ridge.dtype), None, None, None)
     symmetrise = hermitian_part if hermitian else lambda M: M
     if weights is None:
-        return (Term(None, None, None, symmetrise(A)),)
+        return (ManifoldTerm(None, None, None, symmetrise(A)),)
     squares = symmetrise(weights**2 + (0 if ridge is None else ridge))
     target = divide(symmetrise(weights**2 * A), squares)
-    return (Term(None, None, jnp.sqrt(set_diagonal(squares, 0) if skips_diagonal else squares), target),)
+    return (
+        ManifoldTerm(None, None, jnp.sqrt(set_diagonal(squares, 0) if skips_diagonal else squares), target),
+    )
 
 
-def _bases(fit: Term, ridge: Array | None, freedom: Freedom) -> tuple[_Basis, _Basis]:
+def _bases(fit: ManifoldTerm, ridge: Array | None, freedom: Freedom) -> tuple[_Basis, _Basis]:
     """Return bases in which both sides have orthogonal columns."""
     pairs = zip(fit[:2], fit.weighted_sides(), strict=True)
     left, right = (None if given is None else weighted for given, weighted in pairs)

@@ -11,7 +11,7 @@ from jaxnear._jax.numerics import divide, epsilon, inner
 from jaxnear._linalg.products import adjoint
 from jaxnear._linalg.steihaug import Map, Quadratic
 from jaxnear._linalg.svd import rank_tolerance
-from jaxnear._problem import Problem
+from jaxnear._problem.problem import Problem
 
 Point = Any  # a pytree of arrays. A step from one is a single array
 
@@ -52,7 +52,7 @@ class Warm(NamedTuple):
     usable: Array
 
 
-class Stage(NamedTuple):
+class RankStage(NamedTuple):
     """The point that the last seeds led to, and how many were active. At first both are zero."""
 
     point: Point
@@ -91,7 +91,7 @@ class Manifold(Node):
         """Return the least curvature that the data give any direction they see, over the greatest."""
         raise NotImplementedError
 
-    def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
+    def seeds(self, warm: Warm | None, stage: RankStage | None) -> Seeds:
         """Return those of a warm start if it is usable, and otherwise of the data that a stage has left."""
         raise NotImplementedError
 

@@ -27,8 +27,8 @@ from jaxnear._linalg.products import adjoint
 from jaxnear._linalg.steihaug import Quadratic
 from jaxnear._linalg.svd import thin_svd
 from jaxnear._manifolds.factors import is_truncation, mixture
-from jaxnear._manifolds.interface import Manifold, Model, Seeds, Stage, Warm, at_least_rounding, spread
-from jaxnear._problem import Problem
+from jaxnear._manifolds.interface import Manifold, Model, RankStage, Seeds, Warm, at_least_rounding, spread
+from jaxnear._problem.problem import Problem
 
 _SPARE = 6  # directions beyond the rank that the starts choose from: three sinusoids
 _MULTIPLIER_STEPS = 60  # a square matrix needs twenty or so. A thin one needs many, and seldom has a proof
@@ -89,7 +89,7 @@ class Recurrences(Manifold):
         """For real data the nodes and values come in conjugate pairs, so their sums are real."""
         return M if jnp.iscomplexobj(self.target) else M.real
 
-    def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
+    def seeds(self, warm: Warm | None, stage: RankStage | None) -> Seeds:
         """Return the leading singular values and vectors of the squarest Hankel matrix of the sequence."""
         h = self.target
         if warm is not None:

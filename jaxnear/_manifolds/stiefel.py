@@ -12,8 +12,8 @@ from jaxnear._linalg.spectral import polar_factor
 from jaxnear._linalg.steihaug import Quadratic
 from jaxnear._linalg.svd import thin_svd
 from jaxnear._manifolds.frame import Frame, Framed, Freedom
-from jaxnear._manifolds.interface import Model, Seeds, Stage, Warm, floored
-from jaxnear._problem import Problem
+from jaxnear._manifolds.interface import Model, RankStage, Seeds, Warm, floored
+from jaxnear._problem.problem import Problem
 
 
 class Stiefel(Framed):
@@ -40,7 +40,7 @@ class Stiefel(Framed):
         """An entry that f cannot see is still decided by the others."""
         return jnp.asarray(True)
 
-    def seeds(self, warm: Warm | None, stage: Stage | None) -> Seeds:
+    def seeds(self, warm: Warm | None, stage: RankStage | None) -> Seeds:
         """They are two matrices to take the polar factor of: from least squares, and from Procrustes."""
         if warm is not None and self.is_wide:
             warm = warm._replace(X=warm.X.T)

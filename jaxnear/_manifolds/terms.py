@@ -14,7 +14,7 @@ from jaxnear._linalg.products import add_diagonal, adjoint, column_norms, sandwi
 Side = Array | None  # a matrix, a vector for a diagonal matrix, or `None` for the identity
 
 
-class Term(NamedTuple):
+class ManifoldTerm(NamedTuple):
     """½‖weights ∘ (left X rightᴴ − target)‖². The fit is one such term, and a ridge is another."""
 
     left: Side
@@ -55,7 +55,7 @@ class Term(NamedTuple):
             EV, EhU = times_thin(E, V), adjoint_times_thin(E, U)
         return sandwich_adjoint(self.left, EV, None), sandwich_adjoint(self.right, EhU, None)
 
-    def through(self, left: Side, right: Side) -> "Term":
+    def through(self, left: Side, right: Side) -> "ManifoldTerm":
         """Return the term for the unknown Y in X = left Y rightᴴ."""
         return self._replace(left=compose(self.left, left), right=compose(self.right, right))
 

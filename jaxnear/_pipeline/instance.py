@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnear._driver.method import Handover, Request, Stage
 from jaxnear._jax.implicit import flagged, is_differentiated, nan_unless, with_value
 from jaxnear._jax.loop import Limits
 from jaxnear._jax.mesh import alike
 from jaxnear._jax.numerics import real_dtype
 from jaxnear._linalg.pattern import Shape
-from jaxnear._methods.interface import Request
 from jaxnear._pipeline.read import DEFAULT_TOLERANCE, Arguments, dtypes
 from jaxnear._pipeline.scale import Units, clean_arguments, normalise, warm_start
 from jaxnear._pipeline.solve import Answer, solve_and_verify
@@ -19,14 +19,17 @@ from jaxnear._verifier.variances import hides_variances
 
 
 class Options(NamedTuple):
-    """The arguments of a call that decide which program is compiled."""
+    """What decides which program is compiled, besides the shapes and types of the arguments."""
 
     method: str
-    fallback: bool
     strict: bool  # as `nearest` is: only an answer that is `CONVERGED` has a value and a derivative
+    stage: Stage
+    is_eager: bool  # no transformation encloses the call, so nothing is traced for a derivative
 
 
-def solve_instance(arguments: Arguments, shape: Shape, options: Options, listener: Any) -> Solution:
+def solve_instance(
+    arguments: Arguments, shape: Shape, options: Options, listener: Any, handover: Handover | None
+) -> tuple[Solution, Handover | None]:
     result, dtype = dtypes(arguments)
     cleaned, valid = clean_arguments(arguments, dtype)
     problem, units, empty = normalise(cleaned, shape)
@@ -35,9 +38,10 @@ def solve_instance(arguments: Arguments, shape: Shape, options: Options, listene
     limits = Limits(cleaned.tol, jnp.where(valid & ~empty, cleaned.max_steps, 0), listener)
     limits = alike(lax.stop_gradient(limits), problem.frozen())
     start, has_tol = warm_start(cleaned.init, units.X, dtype), arguments.tol is not None
-    wants_steps = arguments.max_steps is not None or listener is not None
-    default_tol, differentiated = DEFAULT_TOLERANCE.of(dtype), is_differentiated(problem)
-    request = Request(limits, start, default_tol, has_tol, wants_steps, differentiated, options.fallback)
+    differentiated = not options.is_eager and is_differentiated(problem)
+    request = Request(
+        limits, start, DEFAULT_TOLERANCE.of(dtype), has_tol, differentiated, options.stage, handover
+    )
     answer = solve_and_verify(problem, options.method, request)
 
     solution = _report(answer, limits.tol, units, result, valid, empty)
@@ -47,13 +51,16 @@ def solve_instance(arguments: Arguments, shape: Shape, options: Options, listene
         if options.method != "local":
             status = jnp.where(is_right & verdict.is_only_local, Status.LOCAL_MINIMUM.value, solution.status)
             solution = solution._replace(status=status)
+    if options.is_eager:
+        return solution, answer.handover
     # The derivative of an answer that is flagged is NaN, even in an argument that X does not depend on.
     inputs = arguments._replace(init=None, tol=None, max_steps=None)
     trusted = solution.converged if options.strict else is_right
-    return solution._replace(
-        X=flagged(solution.X, trusted & is_smooth, inputs),
-        residual=flagged(solution.residual, trusted, inputs),
+    X, residual = (
+        flagged(solution.X, trusted & is_smooth, inputs),
+        flagged(solution.residual, trusted, inputs),
     )
+    return solution._replace(X=X, residual=residual), None
 
 
 def _report(

@@ -4,7 +4,7 @@ import collections
 import itertools
 from typing import Any
 
-from jaxnear._jax.frames import Labels, counts_from_zero, has_same_labels, labels
+from jaxnear._interop.frames import Labels, counts_from_zero, has_same_labels, labels
 from jaxnear._sets.base import Constraint
 from jaxnear._sets.sums import Sums
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxnear._jax.arrays import as_array, as_parameter, broadcasts_to
+from jaxnear._interop.arrays import as_array, as_parameter, broadcasts_to
 from jaxnear._jax.numerics import ByPrecision, is_double
 from jaxnear._linalg.pattern import Shape
 from jaxnear._pipeline.labels import require_one_order

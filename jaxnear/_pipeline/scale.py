@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnear._driver.method import Memory, Start
 from jaxnear._jax.implicit import with_value
 from jaxnear._jax.mesh import covary
 from jaxnear._jax.numerics import (
@@ -18,9 +19,8 @@ from jaxnear._jax.numerics import (
     real_dtype,
 )
 from jaxnear._linalg.pattern import Shape
-from jaxnear._methods.interface import Memory, Start
 from jaxnear._pipeline.read import DEFAULT_TOLERANCE, MOST_STEPS, Arguments
-from jaxnear._problem import Problem
+from jaxnear._problem.problem import Problem
 from jaxnear._sets.fusion import entry_bounds, fuse
 from jaxnear._sets.norms import Loss, Norm
 from jaxnear._sets.penalty import with_penalty

@@ -1,20 +1,20 @@
 """Choose a method, verify its answers until one is right or it gives up, and attach the derivative."""
 
+import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._compat.kernels import unfused
+from jaxnear._driver.loop import until_verified
+from jaxnear._driver.method import Handover, Memory, Request
 from jaxnear._jax.implicit import implicit, with_value
 from jaxnear._jax.loop import Progress
 from jaxnear._jax.numerics import divide, inner, norm
 from jaxnear._jax.rules import directional, tangent_rule
-from jaxnear._methods.choice import choose
-from jaxnear._methods.interface import Memory, Method, Outcome, Request
-from jaxnear._problem import Problem
+from jaxnear._pipeline.plan import plan
+from jaxnear._problem.problem import Problem
 from jaxnear._sets import forms
-from jaxnear._verifier.attempts import Attempt, best_attempt
 from jaxnear._verifier.verdict import Verdict
 from jaxnear._verifier.verify import verify
 
@@ -25,25 +25,34 @@ class Answer(NamedTuple):
     verdict: Verdict
     progress: Progress | None
     memory: Memory | None
+    handover: Handover | None
 
 
 def solve_and_verify(problem: Problem, method: str, request: Request) -> Answer:
     posed = _simplified(problem)
-    verdict, outcome = _until_verified(choose(posed, method, request)(posed, request))
+    solver = plan(posed, method, request)
+    tol = request.limits.tol if request.has_tol and solver.follows_tol else None
+    check = functools.partial(verify, solver.problem, tol=tol, differentiated=request.differentiated)
+    state, details, verdict = until_verified(solver, check, solver.problem, request.limits.max_steps)
+    outcome = solver.conclude(state, details, verdict)
 
-    X, root = outcome.X, outcome.root
-    if outcome.system is not None:
-        root = implicit(outcome.system, root, posed)
-        X = outcome.system.matrix(root, posed)
+    X, system, root = outcome.X, outcome.system, outcome.root
+    if request.differentiated is False:
+        X, system = verdict.X, None
+    if system is not None:
+        root = implicit(system, root, posed)
+        X = system.matrix(root, posed)
     assert X is not None
     X = with_value(X, verdict.X)
     residual = norm(unfused(problem.misfit(X)))
     if verdict.residual is not None and posed is problem:
         residual = with_value(residual, verdict.residual)
     is_least = problem.ridge is None and problem.loss is None and not problem.penalties
-    if outcome.system is not None and posed is problem and is_least:
-        residual = _envelope(lax.stop_gradient(residual), outcome.system, root, problem)
-    return Answer(X, residual, *lax.stop_gradient((verdict, outcome.progress, outcome.memory)))
+    if system is not None and posed is problem and is_least:
+        residual = _envelope(lax.stop_gradient(residual), system, root, problem)
+    return Answer(
+        X, residual, *lax.stop_gradient((verdict, outcome.progress, outcome.memory, outcome.handover))
+    )
 
 
 def _simplified(problem: Problem) -> Problem:
@@ -71,24 +80,6 @@ def _ignores_loss(problem: Problem) -> bool:
         )
     # Removing the part of A in the range of B lowers every singular value as far as any X can.
     return not problem.blocks and problem.weights is None and problem.sides < 2
-
-
-def _until_verified(method: Method) -> tuple[Verdict, Outcome]:
-    problem, request = method.problem, method.request
-    tol = request.limits.tol if request.has_tol and method.follows_tol else None
-
-    def attempt(state: Any, running: Array) -> Attempt:
-        proposal = method.propose(state, running)
-        verdict = verify(problem, proposal.certificate, tol, request.differentiated)
-        state, again = method.review(proposal, verdict)
-        rank = jnp.where(proposal.arrived, jnp.max(verdict.error_ratio), jnp.inf)
-        return Attempt(state, (verdict, proposal.details), rank, again)
-
-    if (first := method.first_state()) is None:
-        state, (verdict, details), *_ = attempt(None, jnp.asarray(True))
-    else:
-        state, (verdict, details) = best_attempt(attempt, first, problem, request.limits.max_steps)
-    return verdict, method.conclude(state, details, verdict)
 
 
 @tangent_rule

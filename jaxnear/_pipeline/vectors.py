@@ -3,7 +3,7 @@
 import functools
 import operator
 
-from jaxnear._jax.arrays import broadcasts_to
+from jaxnear._interop.arrays import broadcasts_to
 from jaxnear._pipeline.read import Arguments
 from jaxnear._solution import Solution
 

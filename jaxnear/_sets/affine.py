@@ -35,6 +35,7 @@ class Product(Constraint):
     H: Any = parameter(length=True)
 
     _cancels = True
+    _widens = False  # equations that are dependent to rounding would become independent
     _precedence = 3
 
     def _check(self, shape: Shape) -> None:
@@ -161,10 +162,8 @@ class Eigenvector(Constraint):
     def _projector(self, coordinates: Scaling) -> Map:
         """With X = D Y E, Y must map E v to a multiple of D⁻¹ v."""
         left, right, v = coordinates.left, coordinates.right, self.v
-        u, w = (
-            v if scale is None else divide(scale * v, safe_norm(scale * v))
-            for scale in (left if left is None else 1 / left, right)
-        )
+        u, w = (v if scale is None else scale * v for scale in (left if left is None else 1 / left, right))
+        u, w = divide(u, safe_norm(u)), divide(w, safe_norm(w))
 
         def project(Y: Array) -> Array:
             Y = hermitian_part(Y) if self.symmetric else Y

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._jax.arrays import as_parameter, broadcasts_to
-from jaxnear._jax.frames import Labels, labels
+from jaxnear._interop.arrays import as_parameter, broadcasts_to
+from jaxnear._interop.frames import Labels, labels
 from jaxnear._jax.node import static
 from jaxnear._jax.numerics import divide, every, largest, real_dtype
 from jaxnear._linalg.coordinates import Change, Scaling
@@ -200,6 +200,7 @@ class _InGivenUnits(Constraint):
     scale: Array = parameter(real=True, length=True)
 
     _cancels = True
+    _widens = False  # the user's projection may have been traced for the dtype of X
 
     @property
     def _convex(self) -> bool:  # type: ignore[override]

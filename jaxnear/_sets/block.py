@@ -44,6 +44,7 @@ class Block(Node):
     _cancels: ClassVar[bool] = False  # its prox may subtract, and leave a far argument's rounding in X
     _hermitian: ClassVar[bool] = False  # it is finite only for Hermitian matrices
     _pins_entries: ClassVar[bool] = False  # its prox sets entries, which makes their tangents exact
+    _widens: ClassVar[bool] = True  # it is the same function when its parameters are cast to float64
     _sets_scale: ClassVar[bool] = False  # it gives all entries one size, whatever the units of B and C
 
     def _prox(self, coordinates: Any) -> Prox:
@@ -76,6 +77,14 @@ class Block(Node):
 
     def _polyhedron(self, like: Array) -> Polyhedron | None:
         """Return the block as the active-set method takes it, if it can. `like` has X's shape and dtype."""
+        return None
+
+    def _held(self, coordinates: Any, Z: Array) -> Array:
+        """Return which entries the projection of Z holds at a bound. A `_polyhedron` must define it."""
+        raise NotImplementedError
+
+    def _hermitian_bounds(self, like: Array) -> Polyhedron | None:
+        """Return the bounds, if the block asks nothing else of a real symmetric matrix."""
         return None
 
     def _separates(self, axis: int) -> bool:
@@ -111,3 +120,4 @@ class Block(Node):
 
 
 Blocks = tuple[Block, ...]
+Copies = list[Array]  # one array for each block

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._jax.arrays import as_array
+from jaxnear._interop.arrays import as_array
 from jaxnear._jax.implicit import with_value
 from jaxnear._jax.node import static
 from jaxnear._jax.numerics import every, few_roundings, largest
@@ -115,6 +115,16 @@ class Entries(Constraint):
     def _polyhedron(self, like: Array) -> Polyhedron | None:
         lower, upper = (None if bound is None else bound[0] for bound in (self.lower, self.upper))
         return Polyhedron.between(lower, upper, like) if self.pattern == Pattern() else None
+
+    def _held(self, coordinates: Scaling, Z: Array) -> Array:
+        if not self.bounded:
+            return jnp.zeros(Z.shape, bool)
+        lower, upper = (coordinates.to_y(bound[0]) for bound in self._limits())
+        return (lower > Z) | (upper < Z) | (lower >= upper)
+
+    def _hermitian_bounds(self, like: Array) -> Polyhedron | None:
+        is_plain = self.bounded and not jnp.iscomplexobj(like) and self.pattern == hermitian(like).pattern
+        return self._replace(pattern=Pattern())._polyhedron(like) if is_plain else None
 
     def _size(self, like: Array) -> Array:
         return super()._size(like) if self.bounded else jnp.zeros((), like.real.dtype)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._compat.meshes import can_evaluate_now
-from jaxnear._jax.arrays import broadcasts_to
+from jaxnear._interop.arrays import broadcasts_to
 from jaxnear._jax.implicit import with_value
 from jaxnear._jax.mesh import covary
 from jaxnear._jax.node import static

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._jax.arrays import as_parameter
+from jaxnear._interop.arrays import as_parameter
 from jaxnear._jax.implicit import flagged, with_value
 from jaxnear._jax.node import Node
 from jaxnear._jax.numerics import divide, largest, real_dtype
 from jaxnear._linalg.coordinates import Change, Scaling
-from jaxnear._linalg.norm_balls import Ball, MaxBall, PowerBall, SumBall, conjugate_exponent, p_norm
+from jaxnear._linalg.norm_balls import BallMap, MaxBall, PowerBall, SumBall, conjugate_exponent, p_norm
 from jaxnear._linalg.simplex import Slice
 from jaxnear._linalg.spectral_map import Shrinkage
 from jaxnear._linalg.svd import singular_values
@@ -126,7 +126,7 @@ class _OfSingularValues(Norm):
     def _of_values(self, s: Array) -> Array:
         raise NotImplementedError
 
-    def _balls(self, radius: Array) -> tuple[Ball, Ball]:
+    def _balls(self, radius: Array) -> tuple[BallMap, BallMap]:
         """Return the ball of singular values in this norm, and that in the dual norm."""
         raise NotImplementedError
 
@@ -154,7 +154,7 @@ class Nuclear(_OfSingularValues):
     def _of_values(self, s: Array) -> Array:
         return jnp.sum(s)
 
-    def _balls(self, radius: Array) -> tuple[Ball, Ball]:
+    def _balls(self, radius: Array) -> tuple[BallMap, BallMap]:
         return SumBall(radius), MaxBall(radius)
 
 
@@ -169,7 +169,7 @@ class Spectral(_OfSingularValues):
     def _of_values(self, s: Array) -> Array:
         return largest(s)
 
-    def _balls(self, radius: Array) -> tuple[Ball, Ball]:
+    def _balls(self, radius: Array) -> tuple[BallMap, BallMap]:
         return MaxBall(radius), SumBall(radius)
 
 
@@ -196,7 +196,7 @@ class Schatten(_OfSingularValues):
     def _of_values(self, s: Array) -> Array:
         return p_norm(s, self.p)
 
-    def _balls(self, radius: Array) -> tuple[Ball, Ball]:
+    def _balls(self, radius: Array) -> tuple[BallMap, BallMap]:
         """At either end of its range p takes no part in the projection, so its derivative is flagged."""
         radius = radius + flagged(jnp.zeros_like(self.p), (self.p > 1) & (self.p < jnp.inf), self.p)
         return PowerBall(radius, self.p), PowerBall(radius, conjugate_exponent(self.p))

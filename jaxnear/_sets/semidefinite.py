@@ -170,6 +170,12 @@ class Diagonal(Constraint):
     def _form(self, shape: Shape) -> forms.FixedDiagonal:
         return forms.FixedDiagonal(self.value)
 
+    def _hermitian_bounds(self, like: Array) -> Polyhedron | None:
+        if jnp.iscomplexobj(like):
+            return None
+        lower, upper = (set_diagonal(jnp.full_like(like, end), self.value) for end in (-jnp.inf, jnp.inf))
+        return Polyhedron(lower, upper)
+
     def _size(self, like: Array) -> Array:
         return self.value
 

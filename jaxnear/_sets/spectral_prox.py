@@ -5,10 +5,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._linalg.spectral_map import Factors, ValueMap, spectral_map
+from jaxnear._linalg.spectral_map import Decomposition, ValueMap, spectral_map
 from jaxnear._sets.prox import Map, Prox, Rho
 
-Expansion = tuple[Factors, Array]  # of the argument, and the mapped values
+Expansion = tuple[Decomposition, Array]  # of the argument, and the mapped values
 
 
 class SpectralProx(Prox):
@@ -25,7 +25,7 @@ class SpectralProx(Prox):
 
     def expand(self, Z: Array, rho: Rho) -> tuple[Array, Expansion]:
         g, Z = self._map(rho), Z - self.center
-        factors = Factors.of(Z, g)
+        factors = Decomposition.of(Z, g)
         values = g(factors.s)[0]
         return self.center + factors.mapped(Z, values, g), (factors, values)
 

@@ -54,6 +54,9 @@ class Simplices(AxisSums):
     def _polyhedron(self, like: Array) -> Polyhedron:
         return Polyhedron.between(self.lower, self.upper, like)._replace(axis=self.axis, total=self.total)
 
+    def _held(self, coordinates: Scaling, Z: Array) -> Array:
+        return self._turn(self._prox(coordinates).expand(Z, 1.0)[1]) != 0
+
     def round(self, X: Array) -> Array:
         """Move an X that comes from a projection in other coordinates into the set."""
         X = self._polyhedron(jnp.zeros_like(X)).mend_sums(X)

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._jax.arrays import broadcasts_to
-from jaxnear._jax.frames import labels
+from jaxnear._interop.arrays import broadcasts_to
+from jaxnear._interop.frames import labels
 from jaxnear._jax.node import static
 from jaxnear._jax.numerics import divide, few_roundings, largest
 from jaxnear._linalg.coordinates import Change, Scaling

@@ -1,41 +1,15 @@
 """What a method hands to the verifier: an answer, and reasons that can be checked."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._jax.numerics import epsilon
+from jaxnear._linalg.coordinates import Coordinates
 from jaxnear._manifolds.interface import Manifold, Point
+from jaxnear._problem.preconditioner import Preconditioner
 from jaxnear._sets.block import Block
-
-RESOLUTION = 16  # a singular value of the whole map is taken as real if it is this many ε of the largest
-
-
-class Preconditioner(NamedTuple):
-    """A method's approximate inverse of f's Hessian H.
-
-    `apply(e, damping)` may add `damping` times H's diagonal to H. If `lower_bound` is positive, the method
-    dropped no direction, and H is at least that multiple of the undamped approximation. `hull` is an
-    affine set around the feasible one, to which the inverse is confined. `shifted` is like `apply`, but drops
-    no direction. A method offers it if it has no other means left when the verifier is not satisfied.
-
-    A *faint* direction is weak in both B and C. Rounding either of them does not blur it, so it decides X,
-    but its share of the gradient is lost in the rounding of the rest.
-
-    Without `apply`, only an answer that is stationary to rounding can pass, and no search is compiled.
-    """
-
-    apply: Callable[[Array, Array], Array] | None
-    lower_bound: Array | float = 0.0
-    hull: Block | None = None
-    shifted: Callable[[Array, Array], Array] | None = None
-    has_faint_directions: Array | bool = False
-
-    def is_definite(self, like: Array) -> Array:
-        """Return whether every direction curves enough to be told from rounding."""
-        return jnp.asarray(self.lower_bound) > (RESOLUTION * epsilon(like)) ** 2
+from jaxnear._sets.prox import Map
+from jaxnear._verifier.scales import Scales
 
 
 class Stationary(NamedTuple):
@@ -60,7 +34,7 @@ class Balanced(NamedTuple):
     preconditioner: Preconditioner
     normals: tuple[tuple[Block, Array], ...]
     multiplier: Array
-    resolved: Array
+    resolved: Array | bool
 
 
 class Projected(NamedTuple):
@@ -98,6 +72,34 @@ class Local(NamedTuple):
 
     manifold: Manifold
     point: Point
+
+
+class AugmentedTerm(NamedTuple):
+    """A set's term dist²(Z − E) / (2·length) in the augmented Lagrangian, for a step E in `coordinates`."""
+
+    project: Map
+    coordinates: Coordinates
+    Z: Array
+    length: Array
+
+    def normal(self, step: Array) -> Array:
+        Z = self.Z - self.coordinates.to_y(step)
+        return self.coordinates.gradient_to_x(Z - self.project(Z)) / self.length
+
+
+class Linearised(NamedTuple):
+    """dX minimises the quadratic part of f, less ⟨linear_term, ·⟩, on the faces of an answer."""
+
+    scales: Scales  # of the linear problem
+    preconditioner: Preconditioner
+    dX: Array
+    misfit: Array
+    linear_term: Array
+    normals: list[Array]
+    distances: list[Array]  # from dX to each block's face
+    attained: Array | bool = True  # false for a part on which the method gave up
+    terms: tuple[AugmentedTerm, ...] = ()  # for the search on the faces
+    is_last: Array | bool = False  # the method has nothing better to offer, so that search may run
 
 
 Certificate = Stationary | Balanced | Projected | Eigenpairs | Clipped | Polar | Local

@@ -14,7 +14,7 @@ As a last resort the normals follow the step, as they do in an augmented Lagrang
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -24,11 +24,10 @@ from jax import Array, lax
 from jaxnear._jax.loop import batch_any, when, while_loop
 from jaxnear._jax.mesh import alike, covary
 from jaxnear._jax.numerics import divide, epsilon, positive, ratio, select, square, total
-from jaxnear._linalg.coordinates import Coordinates
-from jaxnear._problem import Problem
+from jaxnear._problem.preconditioner import Preconditioner
+from jaxnear._problem.problem import Problem
 from jaxnear._sets.block import Block
-from jaxnear._sets.prox import Map
-from jaxnear._verifier.certificates import Preconditioner
+from jaxnear._verifier.certificates import AugmentedTerm
 from jaxnear._verifier.scales import Scales
 
 _MISSING_SHARE = 1e-2  # of the lightest curvature: see `_curvatures`
@@ -58,19 +57,6 @@ class Correction(NamedTuple):
     def error_ratio(self, judge: Callable[[Error], Array]) -> Array:
         """Return the error over its limit, by whichever account is kinder."""
         return functools.reduce(jnp.minimum, (jnp.maximum(judge(each), each.excess) for each in self.errors))
-
-
-class AugmentedTerm(NamedTuple):
-    """A set's term dist²(Z − E) / (2·length) in the augmented Lagrangian, for a step E in `coordinates`."""
-
-    project: Map
-    coordinates: Coordinates
-    Z: Array
-    length: Array
-
-    def normal(self, step: Array) -> Array:
-        Z = self.Z - self.coordinates.to_y(step)
-        return self.coordinates.gradient_to_x(Z - self.project(Z)) / self.length
 
 
 class _Search(NamedTuple):
@@ -137,50 +123,56 @@ class DualResidual(NamedTuple):
         `actual` is the misfit of X itself. The search is skipped where it is not `needed`, unless the caller
         wants the misfit `fully` corrected. `limit` is the relative step that the caller would accept.
         """
-        scales, problem, (apply, lower_bound, *_) = self.scales, self.scales.problem, self.preconditioner
+        apply, no_step = self.preconditioner.apply, jnp.zeros_like(self.X)
         excess = ratio(self.size(self.value), self.allowance())
-        zero, unknown = jnp.zeros_like(excess), jnp.full_like(excess, jnp.inf)
-        known = self._measure(actual, jnp.zeros_like(self.X), self.misfit, excess)
+        known = self._measure(actual, no_step, self.misfit, excess)
         if apply is None:
-            return Correction(jnp.zeros_like(self.X), self.misfit, (known,))
+            return Correction(no_step, self.misfit, (known,))
+        bounds = self._bounds(known)
+        for bound in bounds:
+            needed &= ~(judge(bound) <= 1)
+        needed = (needed | fully) & (excess > 1)
 
-        def bound() -> tuple[Array, Array]:
-            descent = (
-                self.value / _curvatures(problem)
-                if problem.sides == 0
-                else apply(self.value, zero) / lower_bound
-            )
-            return scales.norm(descent), jnp.sqrt(jnp.abs(scales.inner(self.value, descent)))
-
-        needed &= excess > 1
-        step, fit = when(
-            jnp.any(needed) & ((lower_bound > 0) | (problem.sides == 0)), bound, (unknown, unknown)
-        )
-        lightest, heaviest = (
-            1 if problem.weights is None else end(problem.weights) for end in (jnp.min, jnp.max)
-        )
-        bounded = Error(
-            step, known.fit + fit, known.backward + fit / lightest, known.weighted + fit * heaviest, zero
-        )
-        needed = ((needed & ~(judge(bounded) <= 1)) | fully) & (excess > 1)
-
-        def search() -> Correction:
+        def search() -> tuple[Array, Array, Error]:
             def normal(step: Array) -> Array:
                 return self.normal - self.stiffness * step
 
             step, misfit, left = self._search(self._descent(apply, limit), normal, needed, _MOST_STEPS)
-            return Correction(step, misfit, (bounded, self._measure(actual, step, misfit, left)))
+            return alike((step, misfit, self._measure(actual, step, misfit, left)), needed)
 
-        unsearched = Correction(jnp.zeros_like(self.X), self.misfit, (bounded, known))
-        return lax.cond(
-            batch_any(jnp.any(needed)), lambda: alike(search(), needed), lambda: alike(unsearched, needed)
+        unsearched = no_step, self.misfit, known
+        step, misfit, found = lax.cond(batch_any(jnp.any(needed)), search, lambda: alike(unsearched, needed))
+        return Correction(step, misfit, (*bounds, found))
+
+    def _bounds(self, known: Error) -> tuple[Error, ...]:
+        """Return the error that H ⪰ μ M allows, if a μ is known: a step of M⁻¹ e / μ, and √(eᴴ M⁻¹ e / μ)."""
+        scales, problem, method = self.scales, self.scales.problem, self.preconditioner
+        zero, is_known = jnp.zeros_like(known.excess), jnp.asarray(True)
+        if problem.sides == 0:
+            descent = self.value / _curvatures(problem)
+        elif method.apply is not None and method.lower_bound is not None:
+            descent, is_known = (
+                divide(method.apply(self.value, zero), method.lower_bound),
+                method.lower_bound > 0,
+            )
+        else:
+            return ()
+        squares = scales.sums(square(descent), (self.value.conj() * descent).real)
+        step, fit = (jnp.where(is_known, jnp.sqrt(jnp.abs(x)), jnp.inf) for x in squares)
+        lightest, heaviest = (
+            1 if problem.weights is None else end(problem.weights) for end in (jnp.min, jnp.max)
+        )
+        return (
+            Error(
+                step, known.fit + fit, known.backward + fit / lightest, known.weighted + fit * heaviest, zero
+            ),
         )
 
     def correct_on_faces(
         self,
         found: Correction,
         actual: Array,
-        terms: list[AugmentedTerm],
+        terms: Sequence[AugmentedTerm],
         needed: Array,
         linear_term: Array | float = 0.0,
     ) -> Correction:
@@ -197,7 +189,7 @@ class DualResidual(NamedTuple):
                 return total(term.normal(step) for term in terms) - linear_term
 
             step, misfit, left = self._search(lambda e: shifted(e, damping), normal, needed, _MOST_FACE_STEPS)
-            errors = found.errors[0], self._measure(actual, step, misfit, left)
+            errors = *found.errors[:-1], self._measure(actual, step, misfit, left)
             return select(needed & (left <= 1), Correction(step, misfit, errors), found)
 
         return when(jnp.any(needed), search, found)
@@ -219,7 +211,7 @@ class DualResidual(NamedTuple):
         gains, method = self.scales.gains, self.preconditioner
         damping = _DAMPED * divide(self.allowance(), limit * self.scales.norm(self.X * gains))
         is_graded = jnp.min(gains) < epsilon(self.X) ** 0.5 * jnp.max(gains)
-        jacobi = is_graded & ~method.is_definite(self.X) & (method.hull is None)
+        jacobi = is_graded & ~jnp.asarray(method.is_definite) & (method.hull is None)
         return lambda e: apply(e, damping) + jnp.where(jacobi, e / gains / gains, 0)
 
     def _search(

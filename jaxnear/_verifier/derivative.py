@@ -11,31 +11,18 @@ from jax import Array
 
 from jaxnear._jax.implicit import nan_unless
 from jaxnear._jax.numerics import epsilon, norm, ratio, safe_norm, total
-from jaxnear._verifier.certificates import Preconditioner
-from jaxnear._verifier.correction import AugmentedTerm, DualResidual, Error
-from jaxnear._verifier.scales import Scales
+from jaxnear._verifier.certificates import Linearised
+from jaxnear._verifier.correction import DualResidual, Error
 from jaxnear._verifier.tolerances import BACKWARD_ERROR, derivative_limit
+from jaxnear._verifier.verdict import Verdict
 
 _NARROW = 0.1  # times the limit: the least angle that is allowed for
 _VACUOUS = 0.25  # a test that would let this share of the linear term go unbalanced proves nothing
 
 
-def verify_tangent(
-    scales: Scales,
-    preconditioner: Preconditioner,
-    dX: Array,
-    misfit: Array,
-    linear_term: Array,
-    normals: list[Array],
-    primal: list[Array],
-    terms: list[AugmentedTerm],
-    is_last: Array,
-) -> tuple[Array, Array]:
-    """Return the misfit that balances the normals, and the error over its limit for each part.
-
-    The `primal` residuals lead from dX to each set's face. The augmented `terms` are used only if this
-    `is_last` of the attempts.
-    """
+def verify_tangent(certificate: Linearised) -> Verdict:
+    """Judge each part of dX. The verdict's misfit is the one that balances the normals."""
+    scales, preconditioner, dX, misfit, linear_term, normals, primal, attained, terms, is_last = certificate
     problem, limit = scales.problem, derivative_limit(dX)
     dual = DualResidual.at(scales, preconditioner, dX, misfit, [*normals, -linear_term])
     actual, data = problem.misfit(dX), norm(problem.weigh(problem.A))
@@ -75,7 +62,9 @@ def verify_tangent(
     # Huge normals that cancel, or a dX that has run away, leave so much rounding that any dX would pass.
     cancelled = BACKWARD_ERROR * epsilon(dX) * norm([n / scales.gains for n in normals]) / limit
     vacuity = ratio(jnp.maximum(cancelled, norm(dual.allowance()) / _VACUOUS), scale)
-    return found.misfit, jnp.maximum(found.error_ratio(judge), vacuity)
+    error_ratio = jnp.where(attained, jnp.maximum(found.error_ratio(judge), vacuity), jnp.inf)
+    zero = jnp.zeros_like(vacuity)
+    return Verdict(dX, zero, error_ratio, error_ratio, found.step, zero, found.misfit)
 
 
 def verified_solution(solution: Array, image: Array, rhs: Array) -> Array:

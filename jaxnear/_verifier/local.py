@@ -20,7 +20,7 @@ from jaxnear._linalg.probing import probes
 from jaxnear._linalg.steihaug import truncated_cg
 from jaxnear._linalg.svd import singular_values
 from jaxnear._manifolds.interface import Manifold, Model, Point
-from jaxnear._problem import Problem
+from jaxnear._problem.problem import Problem
 from jaxnear._sets import forms
 from jaxnear._sets.rounding import round_into
 from jaxnear._verifier.tolerances import BACKWARD_ERROR, Tolerances, derivative_limit, limits_and_aims
@@ -47,7 +47,7 @@ class _Curvature(NamedTuple):
 
 
 def verify_local(
-    problem: Problem, manifold: Manifold, point: Point, tol: Array | None, differentiated: Array
+    problem: Problem, manifold: Manifold, point: Point, tol: Array | None, differentiated: Array | bool
 ) -> Verdict:
     model, origin, data = manifold.model(point), manifold.origin(point), manifold.data
     (limit, aim), strict_limit = limits_and_aims(origin, tol), limits_and_aims(origin)[0]
@@ -62,7 +62,7 @@ def verify_local(
     is_global = when(~fits, lambda: model.is_global(gap), fits)
 
     # A proof leaves no need to look for a way down, unless B and C could hide a long way to the minimiser.
-    found = _examine(model, origin, shift, is_global & ~differentiated & (problem.sides == 0))
+    found = _examine(model, origin, shift, is_global & jnp.logical_not(differentiated) & (problem.sides == 0))
     is_flat = found.flattest <= _FLAT * shift
     is_free = when(
         is_flat, lambda: (model.growth < _RUNAWAY) & (manifold.contrast() > _FAINT * shift), ~is_flat

@@ -5,7 +5,7 @@ outliers can make the objective as large as they like, so the gap must also be s
 smooth loss is also held to the accuracy in X of least squares.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxnear._jax.loop import when
 from jaxnear._jax.numerics import divide, epsilon, largest, norm, positive, ratio, square, total
-from jaxnear._problem import Problem
+from jaxnear._problem.problem import Problem
 from jaxnear._sets.rounding import round_into
 from jaxnear._verifier.certificates import Balanced
 from jaxnear._verifier.correction import DualResidual, Error
@@ -54,7 +54,7 @@ class FitSizes(NamedTuple):
 
 
 def verify_balanced(
-    problem: Problem, certificate: Balanced, tol: Array | None, differentiated: Array
+    problem: Problem, certificate: Balanced, tol: Array | None, differentiated: Array | bool
 ) -> Verdict:
     scales, X, loss = Scales.of(problem), round_into(problem.blocks, certificate.X), problem.loss
     assert loss is not None
@@ -106,7 +106,7 @@ def verify_balanced(
     underflows = epsilon(X) * fit**2 < jnp.finfo(fit.dtype).tiny  # beside outliers that are of order 1
 
     def error_ratio(tolerances: Tolerances) -> Array:
-        gap = jnp.minimum(*(judge(tolerances, error) for error in found.errors))
+        gap = reduce(jnp.minimum, (judge(tolerances, error) for error in found.errors))
         near = jnp.maximum(
             ratio(scales.norm(apart), tolerances.residual * fit),
             ratio(offset, tolerances.X * size + BACKWARD_ERROR * epsilon(X) * fit / largest(scales.gains)),
@@ -117,9 +117,13 @@ def verify_balanced(
     unbalanced = divide(norm(dual.size(dual.value)), norm(dual.rounding) / epsilon(X) + norm(rho * fit))
     optimality = largest([unbalanced, divide(norm(apart), norm(fit)), violation])
     verdict = Verdict.of(X, optimality, error_ratio(limit), error_ratio(aim), jnp.zeros_like(X), limit)
+    if differentiated is False:
+        return verdict
 
     def kink() -> Array:
         bends = [second_difference(scales, *claim, X, optimality) for claim in certificate.normals]
         return largest([bend(scales, respond, argument, rho * fit, optimality), *bends])
 
-    return verdict._replace(kink=when(differentiated, kink, jnp.zeros_like(optimality)) / derivative_limit(X))
+    return verdict._replace(
+        kink=when(jnp.asarray(differentiated), kink, jnp.zeros_like(optimality)) / derivative_limit(X)
+    )

@@ -16,7 +16,7 @@ from jaxnear._jax.numerics import divide, epsilon, largest, norm, ratio
 from jaxnear._linalg.coordinates import Scaling
 from jaxnear._linalg.products import add_diagonal, adjoint, column_norms, hermitian_part, set_diagonal
 from jaxnear._linalg.spectral import EIGENVALUE_ERROR
-from jaxnear._problem import Problem
+from jaxnear._problem.problem import Problem
 from jaxnear._sets.rounding import round_into
 from jaxnear._verifier.tolerances import BACKWARD_ERROR, limits_and_aims
 from jaxnear._verifier.verdict import Verdict

@@ -1,15 +1,16 @@
 """The sizes that errors are measured against, taken from the given data alone."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._compat.kernels import sums_along
+from jaxnear._compat.kernels import sums_along, sums_of
 from jaxnear._jax.numerics import square
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.products import Pair, safe_column_norms, sandwich, transposed
-from jaxnear._problem import Problem
+from jaxnear._problem.problem import Problem
 
 
 class Scales(NamedTuple):
@@ -41,6 +42,10 @@ class Scales(NamedTuple):
 
     def sum(self, x: Array) -> Array:
         return sums_along(x, self.problem.coupled_axis)
+
+    def sums(self, *terms: Array) -> Sequence[Array]:
+        """Sum several matrices of one shape."""
+        return sums_of(terms, self.problem.coupled_axis)
 
     def inner(self, x: Array, y: Array) -> Array:
         return self.sum((x.conj() * y).real)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxnear._jax.loop import when
 from jaxnear._jax.numerics import divide, epsilon, largest, norm, ratio, total
-from jaxnear._problem import Problem
+from jaxnear._problem.problem import Problem
 from jaxnear._sets.rounding import round_into
 from jaxnear._verifier.certificates import Stationary
 from jaxnear._verifier.correction import Correction, DualResidual, Error
@@ -47,7 +47,7 @@ def verify_stationary(
     evidence = _Evidence.of(dual, misfit, planes, certificate.resolved)
 
     limit, aim = limits_and_aims(X, tol)
-    needed = evidence.error_ratio(aim, None) > 1
+    needed = (evidence.error_ratio(aim, None) > 1) & certificate.attained
     found = dual.correct(misfit - discarded, aim.X, partial(evidence.judge, aim), needed, differentiated)
     if certificate.preconditioner.shifted is not None:
         terms = [augmented_term(scales, *claim, X) for claim in certificate.normals]
@@ -62,7 +62,7 @@ def verify_stationary(
         misfit=found.misfit,
         residual=norm(scales.norm(misfit)),
     )
-    if not certificate.normals:
+    if not certificate.normals or differentiated is False:
         return verdict
 
     def kink() -> Array:
@@ -111,7 +111,7 @@ class _Evidence(NamedTuple):
         decisive = method.has_faint_directions
         if problem.ridge is not None:  # it alone chooses among exact fits, even if rounding hides it
             decisive |= (problem.ridge > 0) & (exact_fit <= 1)
-            exact_fit = jnp.where((problem.ridge > 0) & ~method.is_definite(X), jnp.inf, exact_fit)
+            exact_fit = jnp.where((problem.ridge > 0) & ~jnp.asarray(method.is_definite), jnp.inf, exact_fit)
         residual = scales.residual(misfit, X)
         if problem.penalties:  # which count in the residual, and choose among exact fits
             penalty = scales.penalty(X)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxnear._jax.numerics import epsilon, norm, square
 from jaxnear._linalg.coordinates import Change
 from jaxnear._linalg.products import diagonal
-from jaxnear._problem import Problem
+from jaxnear._problem.problem import Problem
 from jaxnear._verifier.scales import Scales
 
 _VISIBLE = 100  # in ε‖A‖: the eigenvalues of such a variable are known to a few percent

@@ -8,6 +8,9 @@ from jax import Array
 from jaxnear._jax.numerics import epsilon
 from jaxnear._verifier.tolerances import Tolerances
 
+_MARGIN = 4  # below the limit, so that one more run is enough
+_MOST_DIGITS = 0.25  # of the dtype's, to ask of one run, since an error ratio may be infinite
+
 
 class Verdict(NamedTuple):
     X: Array  # rounded into its set
@@ -38,3 +41,10 @@ class Verdict(NamedTuple):
     def is_balanced(self) -> Array:
         """Whether X is stationary even in entries that are too small to make it wrong, but set its face."""
         return self.optimality <= epsilon(self.optimality) ** 0.5
+
+
+def tightened(optimality: Array, error_ratio: Array) -> Array:
+    """Return a tolerance that should meet the limit with a margin, if optimality and error fall together."""
+    return optimality * jnp.clip(
+        1 / (_MARGIN * error_ratio), epsilon(optimality) ** _MOST_DIGITS, 1 / _MARGIN
+    )

@@ -6,7 +6,7 @@ minimiser or the exact answer for data that differ by rounding. All three are me
 
 from jax import Array, lax
 
-from jaxnear._problem import Problem
+from jaxnear._problem.problem import Problem
 from jaxnear._verifier.certificates import Balanced, Certificate, Clipped, Eigenpairs, Local, Polar, Projected
 from jaxnear._verifier.local import verify_local
 from jaxnear._verifier.losses import verify_balanced
@@ -15,7 +15,9 @@ from jaxnear._verifier.stationarity import verify_stationary
 from jaxnear._verifier.verdict import Verdict
 
 
-def verify(problem: Problem, certificate: Certificate, tol: Array | None, differentiated: Array) -> Verdict:
+def verify(
+    problem: Problem, certificate: Certificate, tol: Array | None, differentiated: Array | bool
+) -> Verdict:
     """Judge an answer by its certificate. A loose `tol` asks for less.
 
     If the answer is `differentiated`, also look for a kink within its error.
@@ -35,4 +37,4 @@ def verify(problem: Problem, certificate: Certificate, tol: Array | None, differ
             return verify_local(problem, manifold, point, tol, differentiated)
         case Polar():
             return verify_polar(problem, *lax.stop_gradient(certificate))
-    return verify_stationary(problem, certificate, tol, differentiated & certificate.has_derivative)
+    return verify_stationary(problem, certificate, tol, certificate.has_derivative and differentiated)

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxnear._solvers.splitting.douglas_rachford.anderson import sketch
 from numpy.linalg import norm
 
 import jaxnear as jn
 from benchmarks.families import ITERATIVE, instance
 from jaxnear._linalg import lapack
-from jaxnear._methods.splitting.douglas_rachford.anderson import sketch
 from tests.catalogue import Draw
 from tests.checks import assert_optimal, solve
 from tests.oracle import objective, optimum

@@ -6,7 +6,7 @@ import pytest
 
 import jaxnear as jn
 from jaxnear._linalg.coordinates import Scaling
-from jaxnear._methods.splitting.objective import Quadratic
+from jaxnear._problem.objective import DiagonalQuadratic
 from jaxnear._sets.entries import Entries, orthant
 from jaxnear._sets.penalty import Penalty
 from jaxnear._sets.semidefinite import PSDCone
@@ -20,7 +20,7 @@ BLOCKS = {
     "capped simplices": lambda Z: Simplices.unit(0, Z)._replace(upper=jnp.full((1, 1), 0.3)),
     "orthant": orthant,
     "ball": lambda Z: jn.NormBall(1.0, 0.0),
-    "quadratic": lambda Z: Quadratic(Z**2, Z.T),
+    "quadratic": lambda Z: DiagonalQuadratic(Z**2, Z.T),
     "L1 penalty": lambda Z: Penalty(jn.L1(), 1.0, Entries(), True),
     "nuclear penalty": lambda Z: Penalty(jn.Nuclear(), 4.0, Entries(), True),
     "complex spectral penalty": lambda Z: Penalty(jn.Spectral(), 4.0, Entries(), False),

@@ -1,1 +1,0 @@
-"""The exact method for bounds, fixed entries and sums along one axis."""

@@ -1,0 +1,149 @@
+"""The compiled programs of a solve, and the order in which an eager call runs them."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnear._compat.compilation import Effort
+from jaxnear._compat.kernels import unfolded
+from jaxnear._compat.meshes import map_on_mesh
+from jaxnear._compat.settings import pinned_settings
+from jaxnear._driver.method import Handover, Stage
+from jaxnear._jax.batch import over_batch
+from jaxnear._jax.implicit import nan_unless, with_value
+from jaxnear._jax.mesh import covary, on_mesh_of
+from jaxnear._jax.programs import Programs
+from jaxnear._pipeline.instance import Options, solve_instance
+from jaxnear._pipeline.read import Arguments, dtypes, shapes, unreachable
+from jaxnear._pipeline.reduce import is_reducible, reduce
+from jaxnear._pipeline.vectors import as_columns
+from jaxnear._sets.callables import has_function
+from jaxnear._solution import Solution
+
+_SMALL = 2**10  # entries of A, B or C. Up to here, unoptimised kernels are nearly as fast
+
+
+class Result(NamedTuple):
+    solution: Solution
+    checked: tuple[Array, Array] | None  # if it is strict: X with NaN where it failed, and whether none did
+    next_stage: Array | None  # the latest that any instance asks for
+    handover: Handover | None
+
+
+def run(arguments: Arguments, listener: Any, options: Options) -> Result:
+    """Solve the batch. An eager call looks at each stage's result on the host before it compiles the next."""
+    programs, complaint = _programs.without_functions, unreachable(arguments)
+    if has_function(arguments.constraint):
+        programs, constraint = _programs.for_functions_in(arguments.constraint)
+        arguments = arguments._replace(constraint=constraint)
+    if not options.is_eager or _is_spread(arguments):
+        return programs[Effort.FULL](arguments, listener, None, options, complaint)
+
+    is_single = all(M.ndim <= 2 for M in arguments.data().values())
+    if is_single and is_reducible(arguments):
+        (A, B, C), is_faithful = _reducers[_effort(arguments, is_single)](arguments)
+        if _on_host(is_faithful):
+            arguments = arguments._replace(A=A, B=B, C=C)
+    stage = min(options.stage, Stage.QUICK)
+    result = programs[_effort(arguments, is_single)](
+        arguments, listener, None, options._replace(stage=stage), complaint
+    )
+    while result.next_stage is not None and (stage := Stage(_on_host(result.next_stage))):
+        earlier = (result.solution, result.handover) if stage == Stage.FALLBACK else None
+        program = programs[Effort.SINGLE if is_single else Effort.FULL]
+        result = program(arguments, listener, earlier, options._replace(stage=stage), complaint)
+    return result
+
+
+def _on_host(scalar: Array) -> int:
+    # Ctrl-C interrupts `block_until_ready`, but not a conversion. NumPy's is the quickest.
+    with jax.transfer_guard_device_to_host("allow"):
+        return int(np.asarray(scalar.block_until_ready()))
+
+
+def _is_spread(arguments: Arguments) -> bool:
+    """Return whether the data lie on several devices, which a look from the host would have to wait for."""
+    return any(isinstance(M, jax.Array) and M.sharding.num_devices > 1 for M in arguments[:4])
+
+
+def _effort(arguments: Arguments, is_single: bool) -> Effort:
+    if not is_single:
+        return Effort.FULL
+    A, B, C, *_ = arguments
+    sizes = [M.size for M in (A, B, C) if M is not None]
+    if B is not None and C is not None:
+        sizes.append(math.prod(B.shape[1:] + C.shape[:1]))
+    return Effort.SMALL if max(sizes) <= _SMALL else Effort.SINGLE
+
+
+@pinned_settings()
+def _solve_batch(
+    arguments: Arguments,
+    listener: Any,
+    earlier: tuple[Solution, Handover] | None,
+    options: Options,
+    complaint: str | None,
+) -> Result:
+    """Run one stage. `FALLBACK` gets the `earlier` results, and keeps those that it does not better."""
+    with on_mesh_of(arguments):
+        # An array that the caller's `jit` closes over is a constant, and XLA would compute with it slowly.
+        arguments = jax.tree.map(lambda x: unfolded(x) if jnp.ndim(x) else x, arguments)
+        matrices = as_columns(arguments) if arguments.is_vector else arguments
+        solution, handover = _solve_matrices(matrices, options, listener, earlier and earlier[1])
+        if arguments.is_vector:
+            solution = solution._replace(X=solution.X[..., 0])
+        if complaint is not None and solution._memory is not None:  # only iterations have a memory
+            raise ValueError(complaint)
+        if earlier is not None:
+            solution = _better(*earlier, solution)
+        checked = next_stage = None
+        if options.strict:
+            converged = jnp.expand_dims(solution.converged, range(solution.status.ndim, solution.X.ndim))
+            checked = with_value(solution.X, nan_unless(converged, solution.X)), jnp.all(converged)
+        if handover is not None:
+            next_stage, handover = jnp.max(handover.next_stage, initial=0), handover._replace(next_stage=None)
+        return Result(solution, checked, next_stage, handover)
+
+
+def _better(old: Solution, handover: Handover, new: Solution) -> Solution:
+    assert handover.wanting is not None
+    is_new = jnp.any(handover.wanting, axis=(-2, -1)) & (new.converged | ~old.converged)
+    return jax.tree.map(
+        lambda x, y: jnp.where(jnp.expand_dims(is_new, range(is_new.ndim, x.ndim)), y, x), old, new
+    )
+
+
+def _solve_matrices(
+    arguments: Arguments, options: Options, listener: Any, handover: Handover | None
+) -> tuple[Solution, Handover | None]:
+    arguments = covary(arguments)
+    batch, shape = shapes(arguments)
+    dtype = dtypes(arguments)[1]
+    for operand in arguments.constraint._operands():
+        operand._check_space(shape, jnp.issubdtype(dtype, jnp.complexfloating))
+
+    def one(A: Array, B: Any, C: Any, weights: Any, init: Any, handover: Any, shared: Arguments) -> Any:
+        instance = shared._replace(A=A, B=B, C=C, weights=weights, init=init)
+        return solve_instance(instance, shape, options, listener, handover)
+
+    def every_instance(given: Arguments) -> Any:
+        batched = given.A, given.B, given.C, given.weights, given.init, handover
+        return over_batch(functools.partial(one, shared=given), batched, batch)
+
+    return map_on_mesh(every_instance, arguments, arguments.data(), len(batch))
+
+
+def _for_each_effort(function: Callable[..., Any], **settings: Any) -> dict[Effort, Any]:
+    """Return the function under `jit`, with caches that no other call of this shares."""
+    own = functools.wraps(function)(functools.partial(function))
+    return {effort: jax.jit(own, compiler_options=effort.options, **settings) for effort in Effort}
+
+
+_programs = Programs(functools.partial(_for_each_effort, _solve_batch, static_argnums=(3, 4)))
+_reducers = _for_each_effort(reduce)

@@ -1,0 +1,1 @@
+"""One folder or file for each method. None imports another: `_pipeline/plan.py` combines them."""

@@ -1,0 +1,87 @@
+"""The active-set method as the fallback for a polyhedron."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._driver.fallback import Candidate, Goal
+from jaxnear._jax.loop import when
+from jaxnear._jax.numerics import select
+from jaxnear._problem.problem import Problem
+from jaxnear._solvers.active_set.parts import can_sweep, pivoted, shares_products, starting_vertex, swept
+from jaxnear._solvers.active_set.pivoting import capacity
+from jaxnear._solvers.active_set.task import Task, Vertex
+from jaxnear._verifier.scales import Scales
+
+_MOST_ENTRIES = 800**2  # of the directions. At that size a part takes a second or two
+_PIVOTING_COST, _SWEEP_COST = 200, 80  # in steps of the splitting
+_EASY_SPREAD = 1000  # a condition number of f's Hessian beyond which the splitting seldom beats a sweep
+_DOUBT = 4  # on a tangent's second attempt, since the first may have taken rounding for a direction
+
+
+class ActiveSet(NamedTuple):
+    """Pivoting starts from a vertex, since the faces near a poor answer are far worse conditioned than the
+    minimiser's. After a sweep it first goes on from there. Its last attempt starts from its own answer.
+    """
+
+    follows_sweep: bool
+    sweeps: bool  # it runs that sweep itself, since the quick method is the splitting
+    is_exact: bool = True
+
+    @classmethod
+    def of(cls, problem: Problem) -> "ActiveSet | None":
+        if problem.polyhedron is None:
+            return None
+        if can_sweep(problem):
+            return cls(follows_sweep=True, sweeps=shares_products(problem))
+        axis = problem.coupled_axis
+        unknowns, equations = (
+            x[0] * x[1] if axis is None else x[axis] for x in (problem.shape, problem.A.shape)
+        )
+        fits = unknowns * capacity(problem, unknowns, equations) <= _MOST_ENTRIES
+        return cls(follows_sweep=False, sweeps=False) if fits else None
+
+    @property
+    def attempts(self) -> int:
+        return 2 + self.follows_sweep
+
+    def patience(self, curvatures: Array) -> Array | int:
+        if not self.sweeps:
+            return _PIVOTING_COST
+        # With one side they are in falling order. Extrapolation makes up for one that is far above the rest.
+        curvatures = curvatures.ravel()
+        is_easy = curvatures[min(1, len(curvatures) - 1)] < _EASY_SPREAD * curvatures[-1]
+        return jnp.where(is_easy, _SWEEP_COST, 1)
+
+    def solve(
+        self, goal: Goal, needed: Array, given: Candidate, attempt: Array, max_steps: Array
+    ) -> tuple[Candidate, Array]:
+        needed = needed | jnp.zeros_like(given.resolved)
+        task = task_for(goal, given.X, max_steps)
+        steps = jnp.zeros(needed.shape, jnp.int32)
+        found = Vertex(given.X, given.misfit, given.normals[0], given.side, given.resolved, needed, steps)
+        if self.sweeps:
+            kept, due = found, needed & (attempt == 0)
+            found = when(jnp.any(due), lambda: select(due, swept(task, Scales.of(task.problem)), kept), kept)
+            needed &= ~(due & found.finished)
+        if goal.tangent is None:
+            task = task._replace(start=jnp.where(attempt == self.follows_sweep, task.start, found.X))
+        else:
+            task = task._replace(doubt=jnp.where(attempt > 0, _DOUBT, jnp.ones((), given.X.dtype)))
+        found = pivoted(task, needed, found)
+        return found.candidate, jnp.max(found.steps) + self.sweeps
+
+
+def task_for(goal: Goal, direction: Array, max_steps: Array) -> Task:
+    """Return the goal as bounds and a start. An answer starts at the vertex in this direction."""
+    problem, tangent, polyhedron = goal.problem, goal.tangent, goal.problem.polyhedron
+    assert polyhedron is not None
+    if tangent is None:
+        start, (lower, upper, *_), linear_term = starting_vertex(polyhedron, direction), polyhedron, None
+    else:
+        assert tangent.held is not None
+        start = goal.coordinates.to_x(tangent.offsets[0])
+        lower, upper = jnp.where(tangent.held, start, -jnp.inf), jnp.where(tangent.held, start, jnp.inf)
+        linear_term = goal.coordinates.gradient_to_x(tangent.linear_term)
+    return Task(problem, start, lower, upper, linear_term, max_steps, polyhedron.axis, goal.rounding)

@@ -1,0 +1,57 @@
+"""The sweep as the first leg of a relay, for an answer or for a tangent."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnear._driver.fallback import Candidate
+from jaxnear._driver.relay import Relay, RelayState
+from jaxnear._jax.loop import batch_any
+from jaxnear._jax.mesh import alike
+from jaxnear._problem.conditioning import tuned_objective
+from jaxnear._problem.preconditioner import Preconditioner, preconditioner_of
+from jaxnear._solvers.active_set.fallback import task_for
+from jaxnear._solvers.active_set.parts import swept
+from jaxnear._verifier.scales import Scales
+
+
+class SweepRelay(Relay):
+    resumes = False
+
+    def begin(self) -> RelayState:
+        problem, yes = self.goal.problem, jnp.asarray(True)
+        scales = Scales.of(problem)
+        if self.given is not None:
+            return self.fresh(None, Candidate.blank(scales, 1), arrived=yes)
+        assert problem.polyhedron is not None
+        # Each sum starts in the entry that would fit best if it held the whole total.
+        merit = -problem.gradient(problem.zeros()) - problem.polyhedron.total * scales.gains**2 / 2
+        vertex = swept(task_for(self.goal, merit, self.limits.max_steps), scales)
+        tally = {"steps": jnp.int32(1), "is_quick": yes, "arrived": yes, "wanting": ~vertex.finished}
+        return self.fresh(None, vertex.candidate, **tally)
+
+    def is_finished(self, state: RelayState) -> Array:
+        """Return false for the parts on which the sweep gave up, unless the fallback has taken them since."""
+        return ~(state.tally.wanting & state.tally.is_quick)
+
+    def preconditioner(self, state: RelayState) -> Preconditioner:
+        """An active-set answer is stationary to rounding, so the verifier needs no factors to search with.
+
+        With both B and C it must assume faint directions, unless their singular values show that there are
+        none. Those are computed once the fallback has run.
+        """
+        problem = self.goal.problem
+        if problem.sides < 2 or self.fallback is None or not self.stage.has_fallback:
+            return Preconditioner(None, has_faint_directions=problem.sides == 2)
+        needed = state.tally.fallbacks > 0
+        factorise = jax.jit(lambda: tuned_objective(problem._replace(A=jnp.zeros_like(problem.A))))
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(factorise))
+        # Unlike `when`, this leaves the factors of a B that a batch shares unbatched.
+        sides = problem.B, problem.C, problem.weights, problem.ridge
+        objective = lax.cond(
+            batch_any(needed), lambda: alike(factorise(), sides), lambda: alike(blank, sides)
+        )
+        found = preconditioner_of(objective, problem)
+        return Preconditioner(
+            None, needed & found.is_definite, has_faint_directions=~needed | found.has_faint_directions
+        )

@@ -1,0 +1,117 @@
+"""The derivative of the answer. With vᵢ = Kᵢ Y + cᵢ and Uᵢ = λᵢ + ρᵢ vᵢ, the optimality conditions are
+
+    Σ Kᵢᴴ (Uᵢ − ρᵢ vᵢ) = 0   and   vᵢ − (Uᵢ − Mᵢ(Uᵢ)) / ρᵢ = 0,
+
+whose Jacobian in (Y, U) is self-adjoint. Their linearisation is the same problem with each Mᵢ replaced by its
+derivative, so the same iteration solves it.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._jax.implicit import nan_unless, with_value
+from jaxnear._jax.loop import Limits
+from jaxnear._jax.numerics import ByPrecision, binary_scale, epsilon, norm, square, total
+from jaxnear._problem.kkt import KKTSystem
+from jaxnear._problem.problem import Problem
+from jaxnear._solvers.composite.conditions import Gauge, Iterate
+from jaxnear._solvers.composite.geometry import Geometry
+from jaxnear._solvers.composite.lagrangian import Lagrangian
+from jaxnear._solvers.composite.terms import Arrays, Term, terms_of
+from jaxnear._verifier.tolerances import BACKWARD_ERROR, derivative_limit
+
+Root = tuple[Array, Arrays]
+
+_TOLERANCE = ByPrecision(1e-6, 1e-10)  # an ill-conditioned face magnifies the residual, so aim near rounding
+_MARGIN = 0.03  # of a derivative's limit: the residual that is accepted when the steps stop gaining
+_MOST_STEPS = 200  # a linear problem that can be solved takes about ten
+_FIRST_RHO = 100  # times the natural one. There is no face to be found, so it can start firm
+
+
+class CompositeKKT(KKTSystem):
+    geometry: Geometry
+    arguments: Arrays  # the Uᵢ at the answer
+    rho: Arrays
+    leverage: Array  # the size of X over that of the loss's multiplier
+    trusted: Array  # the face is known well enough
+
+    def matrix(self, root: Root, problem: Problem) -> Array:
+        return self.geometry.coordinates.to_x(root[0])
+
+    def conditions(self, root: Root, data: Problem) -> Root:
+        (Y, arguments), forces, gaps = root, [], []
+        terms, rho = terms_of(data, self.geometry.coordinates), self.geometry.spread(self.rho)
+        for term, U, r in zip(terms, arguments, rho, strict=True):
+            image, multiplier = term.apply(Y) + term.offset, term.prox.at(1 / r)(U)
+            forces.append(term.adjoint(with_value(U - r * image, multiplier)))  # beside an outlier it cancels
+            gaps.append(image - (U - multiplier) / r)
+        return total(forces), gaps
+
+    def reaction(self, root: Root, problem: Problem) -> Array:
+        """The multiplier of each block times the move of its point, less that of its image."""
+        blocks = zip(
+            terms_of(problem, self.geometry.coordinates), root[1], self.geometry.spread(self.rho), strict=True
+        )
+        moves = [jnp.zeros_like(self.rho[-1])]
+        for term, U, r in list(blocks)[:-1]:
+            multiplier = term.prox.at(1 / r)(U)
+            gap = (U - multiplier) / r - term.apply(root[0])
+            moves.append(self.geometry.scales.inner(jax.lax.stop_gradient(multiplier), gap))
+        return jnp.sum(total(moves))
+
+    def solve(self, rhs: Root) -> Root:
+        geometry, scales, unit = self.geometry, self.geometry.scales, binary_scale(rhs)
+        (force, gaps), rho = jax.tree.map(lambda x: x / unit, rhs), geometry.spread(self.rho)
+        terms = [
+            term._replace(offset=-gap, prox=term.prox.linearised(U, 1 / r).through(jnp.zeros_like(U)))
+            for term, U, r, gap in zip(self._terms, self.arguments, rho, gaps, strict=True)
+        ]
+        pushes = [r * gap for r, gap in zip(rho, gaps, strict=True)]
+        linear_term = force + total(term.adjoint(push) for term, push in zip(terms, pushes, strict=True))
+
+        # What acts across a flat face is balanced by its multiplier alone, however large it is.
+        flat = self._flat_term()
+        across = jnp.zeros_like if flat is None else terms[flat].prox.at(1 / rho[flat])
+        held = across(linear_term)
+        whitened = geometry.whitener(terms, rho, 0.5)(linear_term - held)
+        gauge = Gauge(scales.sum(square(whitened)) + geometry.energy(pushes, rho), self.rho)
+        lagrangian = Lagrangian(geometry, terms, lambda point: gauge, linear_term - held)
+
+        tol = jnp.asarray(_TOLERANCE.of(force.dtype), unit.dtype)
+        start = lagrangian.start(lagrangian.point(jnp.zeros_like(force)), [_FIRST_RHO * r for r in self.rho])
+        record = lagrangian.run(start, Limits(tol, jnp.where(self.trusted, _MOST_STEPS, 0)))[0].record
+        dY, dU = record.point.Y, record.point.arguments(rho)
+        if flat is not None:
+            dY, dU[flat] = dY - across(dY - gaps[flat]), dU[flat] + held
+        is_right = jnp.all(record.optimality <= _MARGIN * derivative_limit(dY))
+        is_right &= self._keeps_to_faces(terms, record.point._replace(Y=dY), gauge)
+        return nan_unless(self.trusted & is_right, jax.tree.map(lambda x: unit * x, (dY, dU)))
+
+    @property
+    def _terms(self) -> list[Term]:
+        return terms_of(self.geometry.scales.problem, self.geometry.coordinates)
+
+    def _flat_term(self) -> int | None:
+        """Return the last block that acts on Y itself, and whose prox has a projection for its derivative."""
+        pairs = enumerate(zip(self.geometry.scales.problem.blocks, self._terms, strict=False))
+        found = [i for i, (block, term) in pairs if term.prox.is_piecewise_linear and not block._has_image]
+        return found[-1] if found else None
+
+    def _keeps_to_faces(self, terms: list[Term], tangent: Iterate, gauge: Gauge) -> Array:
+        """Check the distance from the blocks' faces in the units of X, which may be far from those of Y.
+
+        A gradient in B is a sum of dX times the loss's multiplier, and of X times that multiplier's tangent.
+        """
+        geometry, to_x = self.geometry, self.geometry.coordinates.to_x
+        rho, apart = geometry.spread(self.rho), jnp.zeros((), gauge.energy.dtype)
+        for i in sorted(set(range(len(geometry.scales.problem.blocks))) - {self._flat_term()}):
+            term, x, r = terms[i], tangent.multipliers[i], rho[i]
+            move = (term.prox.at(1 / r)(x + r * tangent.images[i]) - x) / r
+            apart += norm(to_x(term.adjoint(geometry.spreads[i] * move)))
+        limit, least_factor = derivative_limit(apart), jnp.min(jnp.abs(to_x(jnp.ones_like(tangent.Y))))
+        negligible = (
+            BACKWARD_ERROR * epsilon(apart) * least_factor * norm(jnp.sqrt(gauge.energy / self.rho[0]))
+        )
+        size = norm(to_x(tangent.Y)) + self.leverage * norm(tangent.multipliers[-1])
+        return apart <= limit * size + negligible

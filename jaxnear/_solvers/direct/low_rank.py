@@ -1,0 +1,145 @@
+"""Rank, Eigenvalue and Unconstrained: the formula of Friedland and Torokhti (2007), by SVDs."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._driver.method import Method, Outcome, Proposal, Request
+from jaxnear._jax.numerics import divide, every
+from jaxnear._linalg.products import Pair, add_diagonal, adjoint, sandwich, sandwich_adjoint, transposed
+from jaxnear._linalg.spectral import truncate
+from jaxnear._linalg.svd import graded_svd, thin_svd, whiten, with_pseudoinverse_derivative
+from jaxnear._problem.kkt import KKTSystem
+from jaxnear._problem.preconditioner import Preconditioner
+from jaxnear._problem.problem import Problem
+from jaxnear._sets import forms
+from jaxnear._solvers.direct.refining import Refining
+from jaxnear._verifier.certificates import Projected, Stationary
+from jaxnear._verifier.verdict import Verdict
+
+
+def into_row_spaces(X: Array, problem: Problem, inverses: Pair, whole: tuple[Array | bool, ...]) -> Array:
+    """Return B⁺ B X C C⁺. It changes no answer, but carries the derivative of the choice of least norm.
+
+    A side that sees the `whole` of X leaves no choice, and its product would only add rounding.
+    """
+    left, right = inverses
+    if left is not None and problem.B is not None:
+        X = jnp.where(whole[0], X, with_pseudoinverse_derivative(problem.B, left) @ (problem.B @ X))
+    if right is not None and problem.C is not None:
+        X = jnp.where(whole[1], X, (X @ problem.C) @ with_pseudoinverse_derivative(problem.C, right))
+    return X
+
+
+class _Whitened:
+    """With X = shift·I + Z_B Y Z_C, f is the distance from Y to a matrix G, and `Y` minimises it."""
+
+    def __init__(self, problem: Problem) -> None:
+        rank, shift = _bound(problem)
+        (Q_B, Z_B, B_inverse), B_whole = _whiten(problem.B, problem.ridge)
+        right, C_whole = _whiten(transposed(problem.C), problem.ridge)
+        Q_C, Z_C, C_inverse = map(transposed, right)
+        self.bases, self.maps = (Q_B, Q_C), (Z_B, Z_C)
+        self.system = _LowRank(Z_B, Z_C, (B_inverse, C_inverse), (B_whole, C_whole))
+        origin = _shifted(problem.zeros(), problem)
+        self.G = sandwich_adjoint(Q_B, problem.A if shift is None else problem.A - problem.fit(origin), Q_C)
+        self.Y, X = self.G, sandwich(Z_B, self.G, Z_C)
+        if rank < min(self.G.shape):  # X is formed from its factors, since rounding Y would raise its rank
+            U, s, V = thin_svd(self.G)
+            columns, rows = U[:, :rank] * s[:rank], adjoint(V[:, :rank])
+            self.Y, X = columns @ rows, sandwich(Z_B, columns, None) @ sandwich(None, rows, Z_C)
+        self.X, self.is_injective = X + origin, every([B_whole, C_whole])
+        self.preconditioner = Preconditioner(
+            lambda e, _: sandwich(Z_B, sandwich_adjoint(Z_B, e, Z_C), Z_C), self.is_injective
+        )
+
+
+class Pseudoinverse(Refining):
+    """X = B⁺ A C⁺."""
+
+    def __init__(self, problem: Problem, request: Request) -> None:
+        super().__init__(problem, request)
+        self.whitened = _Whitened(self.problem)
+        self.first, self.preconditioner = self.whitened.X, self.whitened.preconditioner
+
+    def certify(self, unknown: Array) -> Proposal:
+        resolved = self.whitened.is_injective
+        return Proposal(Stationary(unknown, self.preconditioner, resolved=resolved, has_derivative=False))
+
+    def conclude(self, state: Any, details: None, verdict: Verdict) -> Outcome:
+        return Outcome(system=self.whitened.system, root=self.whitened.Y)
+
+
+class Truncation(Method):
+    """X minimises f without a constraint, once A has lost what the truncation discards."""
+
+    def propose(self, state: None, running: Array) -> Proposal:
+        whitened, ridge = _Whitened(self.problem), self.problem.ridge
+        outcome = Outcome(system=whitened.system, root=whitened.Y)
+        if self.problem.sides == 0:
+            return Proposal(Projected(whitened.X), details=outcome)
+        (Q_B, Q_C), (Z_B, Z_C), tail = whitened.bases, whitened.maps, whitened.G - whitened.Y
+        certificate = Stationary(
+            whitened.X,
+            whitened.preconditioner,
+            exact_normal=None if ridge is None else ridge * sandwich(Z_B, tail, Z_C),
+            discarded=-sandwich(Q_B, tail, Q_C),
+            resolved=whitened.is_injective,
+            has_derivative=False,
+        )
+        return Proposal(certificate, details=outcome)
+
+    def conclude(self, state: None, details: Outcome, verdict: Verdict) -> Outcome:
+        return details
+
+
+def _whiten(M: Array | None, ridge: Array | None) -> tuple[tuple[Array | None, ...], Array | bool]:
+    """Return Q, Z and M⁺, and whether no direction was dropped.
+
+    With a ridge, whiten M stacked on √ridge·I, and keep the rows of Q that meet A.
+    """
+    if M is None:
+        return (None, None, None), True
+    if ridge is None:
+        factors = whiten(M)
+        return (factors.Q, factors.Z, factors.pseudoinverse), factors.is_injective
+    U, s, V = graded_svd(M)
+    scale = divide(s != 0, jnp.sqrt(s**2 + ridge))
+    return (U * (s * scale), V * scale, divide(V, s) @ adjoint(U)), jnp.all(s != 0) & (len(s) == len(V))
+
+
+def _bound(problem: Problem) -> forms.RankBound:
+    return problem.forms[0] if problem.blocks else forms.RankBound(min(problem.shape))
+
+
+def _shifted(X: Array, problem: Problem) -> Array:
+    shift = _bound(problem).shift
+    return X if shift is None else add_diagonal(X, shift)
+
+
+class _LowRank(KKTSystem):
+    """Y = truncate(Y − ∇f), in coordinates that make f's Hessian, and so the Jacobian, the identity."""
+
+    left: Array | None
+    right: Array | None
+    inverses: Pair
+    whole: tuple[Array | bool, ...]
+
+    def matrix(self, root: Array, problem: Problem) -> Array:
+        X = into_row_spaces(sandwich(self.left, root, self.right), problem, self.inverses, self.whole)
+        return _shifted(X, problem)
+
+    def conditions(self, root: Array, data: Problem) -> Array:
+        # Whitening each side before they meet keeps their condition numbers from multiplying.
+        B = None if data.B is None else sandwich(None, data.B, self.left)
+        C = None if data.C is None else sandwich(self.right, data.C, None)
+        rank, shift = _bound(data)
+        A = data.A if shift is None else data.A - data.fit(_shifted(data.zeros(), data))
+        gradient = sandwich_adjoint(B, sandwich(B, root, C) - A, C)
+        if data.ridge is not None:
+            gradient += data.ridge * sandwich_adjoint(self.left, self.matrix(root, data), self.right)
+        return root - truncate(root - gradient, rank)
+
+    def solve(self, rhs: Array) -> Array:
+        return rhs

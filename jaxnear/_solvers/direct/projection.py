@@ -1,0 +1,61 @@
+"""Problems that are one projection."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnear._driver.method import Method, Outcome, Proposal
+from jaxnear._linalg.coordinates import Scaling
+from jaxnear._linalg.products import adjoint
+from jaxnear._linalg.spectral import polar_factor
+from jaxnear._linalg.spectral_map import Clamp, Strongest, spectral_map
+from jaxnear._sets import forms
+from jaxnear._verifier.certificates import Polar, Projected
+from jaxnear._verifier.verdict import Verdict
+
+
+class DirectProjection(Method):
+    """Without B, C and weights, X is the projection of A."""
+
+    def propose(self, state: None, running: Array) -> Proposal:
+        A, blocks = self.live.A, self.live.blocks
+        X = blocks[0]._prox(Scaling()).at(1.0)(A) if blocks else A
+        return Proposal(Projected(X), details=X)
+
+    def conclude(self, state: None, details: Array, verdict: Verdict) -> Outcome:
+        return Outcome(X=details)
+
+
+class SymmetricTruncation(DirectProjection):
+    """A symmetric X of low rank keeps the strongest eigenvalues of A's symmetric part.
+
+    For a complex X = Xᵀ these are the positive ones of a real matrix twice the size, whose eigenvectors hold
+    the real and imaginary parts of Takagi's vectors. An SVD would lose the symmetry at a tie.
+    """
+
+    def propose(self, state: None, running: Array) -> Proposal:
+        A, ((rank, _), form) = self.live.A, self.live.forms
+        zero, infinity = jnp.zeros((), A.real.dtype), jnp.full((), jnp.inf, A.real.dtype)
+        if not isinstance(form, forms.Ties):
+            ceiling, trace = (None, None) if isinstance(form, forms.Cone) else form[1:]
+            X = spectral_map(A, Strongest(rank, Clamp(zero, infinity if ceiling is None else ceiling, trace)))
+        elif not jnp.iscomplexobj(A) or min(form.pattern.symmetries).conjugate:
+            X = spectral_map(A, Strongest(rank, None))
+        else:
+            n, embedded = len(A), jnp.block([[A.real, A.imag], [A.imag, -A.real]])
+            P = spectral_map(embedded, Strongest(rank, Clamp(zero, infinity, None)))
+            X = lax.complex(P[:n, :n] - P[n:, n:], P[:n, n:] + P[n:, :n])
+        return Proposal(Projected(X), details=X)
+
+
+class Procrustes(DirectProjection):
+    """With ‖B X C‖ and ‖X‖ constant, X maximises ⟨Bᴴ A Cᴴ, X⟩, and so is a polar factor."""
+
+    def propose(self, state: None, running: Array) -> Proposal:
+        A, B, C, (form,) = self.live.A, self.live.B, self.live.C, self.live.forms
+        if turned := B is not None or (C is None and len(A) < len(A.T)):
+            left, right = A.T, None if B is None else B.conj()
+        else:
+            left, right = A, None if C is None else adjoint(C)
+        Q, V = polar_factor(left, right, form.proper)
+        X = form.scale * (Q.T if turned else Q)
+        return Proposal(Polar(X, left, right, Q, V), details=X)

@@ -1,0 +1,233 @@
+"""The derivative of the splitting's answer: the conditions of `kkt`, in the coordinates of its face.
+
+Their linearisation is the forward problem with each prox replaced by its derivative. So the same relay solves
+it, with the same factorisations and the same fallback.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._driver.fallback import Candidate, Face, Fallback, Goal, Tangent
+from jaxnear._driver.loop import until_verified
+from jaxnear._driver.method import Stage
+from jaxnear._driver.relay import Relay, RelayState, Tally
+from jaxnear._jax.implicit import nan_unless
+from jaxnear._jax.loop import Limits, Progress
+from jaxnear._jax.node import static
+from jaxnear._jax.numerics import binary_scale, divide, epsilon, inner, largest, norm, total
+from jaxnear._linalg.coordinates import Scaling
+from jaxnear._problem.kkt import BlockTerm, KKTSystem, kkt_residuals, reaction
+from jaxnear._problem.objective import DiagonalisedObjective
+from jaxnear._problem.preconditioner import Preconditioner, preconditioner_of, shifted_inverse
+from jaxnear._problem.problem import Problem
+from jaxnear._sets.block import Blocks, Copies
+from jaxnear._sets.prox import Prox
+from jaxnear._sets.rounding import leading_block, variance_bounds
+from jaxnear._solvers.splitting.douglas_rachford import DouglasRachford, Step, Variables
+from jaxnear._solvers.splitting.stopping import ResidualScales
+from jaxnear._verifier.certificates import AugmentedTerm, Linearised
+from jaxnear._verifier.derivative import verify_tangent
+from jaxnear._verifier.scales import Scales
+from jaxnear._verifier.verdict import Verdict
+
+_TIGHTEST, _LOOSEST = 5000, 1e-5  # the first tolerance follows the forward one, from this many ε up to this
+_LEAST_STEPS = 10_000  # a forward solve may be cut short, or be warm-started. This one starts cold
+_LEAST_RHO = 1e-2  # of the initial one, since a solve whose multipliers vanish lowers it without limit
+_VISIBLE = 1000  # in ε‖X‖: a variance this large is known to a percent
+_COMPARABLE = 1e-2  # of the largest entry: such a variance is known to a hundred ε
+
+Root = tuple[Array, Copies, Array]  # Y, the blocks' iterates, and the misfit R
+
+
+def knows_face(problem: Problem, tally: Tally, verdict: Verdict) -> Array:
+    """Return whether strict complementarity holds by more than the error of X, or fails within rounding.
+
+    In the second case either active set is right, unless X is a covariance with a small variance. That
+    variable's kinks are clear on its own scale, but are lost in the rounding of the large ones.
+    """
+    X, variances = verdict.X, variance_bounds(problem.blocks, verdict.X)
+    variance = jnp.inf if variances is None else jnp.min(variances)
+    is_at_rounding = (tally.stalled | (tally.fallbacks > 0)) & verdict.is_balanced
+    is_at_rounding &= variance > _COMPARABLE * largest(X)
+    return (variance > _VISIBLE * epsilon(X) * norm(X)) & ((verdict.kink <= 1) | is_at_rounding)
+
+
+def preconditioner_for(
+    problem: Problem, objective: DiagonalisedObjective, stage: Stage, fallback: Fallback | None
+) -> Preconditioner:
+    """A problem that is too large for a fallback gets the verifier's search on the faces in its place."""
+    preconditioner = preconditioner_of(objective, problem)
+    if (
+        stage.has_fallback
+        and fallback is None
+        and problem.blocks
+        and isinstance(objective.coordinates, Scaling)
+    ):
+        return preconditioner._replace(shifted=shifted_inverse(objective, problem))
+    return preconditioner
+
+
+class SplittingKKT(KKTSystem):
+    problem: Problem
+    objective: DiagonalisedObjective
+    own: Face  # in the objective's coordinates
+    outer: Face | None  # in the fallback's, if those differ
+    rho: Array
+    limits: Limits
+    fell_back: Array  # the answer is the fallback's, so the splitting need not try the tangent
+    trusted: Array  # the face is known well enough
+    stage: Stage = static()
+    fallback: Fallback | None = static()
+
+    @property
+    def face(self) -> Face:
+        return self.own if self.outer is None else self.outer
+
+    def root(self, verdict: Verdict) -> Root:
+        assert verdict.misfit is not None
+        lead = leading_block(self.objective.hull.remaining(self.problem))
+        return self.face.projections[lead], self.face.iterates, verdict.misfit
+
+    def matrix(self, root: Root, problem: Problem) -> Array:
+        return self.face.coordinates.to_x(self._onto_hull(root[0], problem))
+
+    def reaction(self, root: Root, problem: Problem) -> Array:
+        Y, terms = self._onto_hull(root[0], problem), self._terms(root, problem)
+        if self.objective.hull.moving_block(problem) is None:
+            return reaction(Y, terms)
+        return reaction(Y, terms) - total(inner(term.multiplier(Y), Y) for term in terms)  # Y moves too
+
+    def conditions(self, root: Root, data: Problem) -> Root:
+        Y, R, coordinates = self._onto_hull(root[0], data), root[2], self.face.coordinates
+        X = coordinates.to_x(Y)
+        dual, primal = kkt_residuals(
+            coordinates.gradient_to_y(data.gradient(X, R)), Y, self._terms(root, data)
+        )
+        return self._along_hull(dual), primal, data.misfit(X) - R
+
+    def solve(self, rhs: Root) -> Root:
+        unit, weights = binary_scale(rhs), self.problem.weights
+        face, coordinates = self.face, self.face.coordinates
+        dual, primal, target = jax.tree.map(lambda x: x / unit, rhs)
+        problem = self.problem._replace(A=self.problem.unweigh(target))
+        offsets = [r / face.rho[i] for i, r in enumerate(primal)]
+        linear_term = along = self._along_hull(dual + total(primal))
+        block, Z = self.objective.hull.remaining(problem)[0], face.iterates[0]
+        if len(problem.blocks) < 2 and (prox := block._prox(coordinates)).is_piecewise_linear:
+            # A linear term across a flat face moves nothing, and must not set the scale for that along it.
+            along = prox.linearised(Z, face.rho[0]).derivative()(linear_term)
+        tangent = Tangent(
+            face, along, offsets, None if problem.polyhedron is None else block._held(coordinates, Z)
+        )
+        goal = Goal.of(problem, coordinates, tangent, self.objective.hull.remaining_places(problem))
+        solver = _SplitTangent(self, goal, tangent)
+        state, _, verdict = until_verified(solver, verify_tangent, problem, along, self.limits.max_steps)
+        found, dY, dR = state.candidate, coordinates.to_y(verdict.X), verdict.misfit
+        assert dR is not None
+        normals = [coordinates.gradient_to_y(normal) + (linear_term - along) for normal in found.normals]
+        dZ = [dY - offsets[i] + normal / face.rho[i] for i, normal in enumerate(normals)]
+        dR = dR if weights is None else jnp.where(weights > 0, dR, -target)
+        return nan_unless(verdict.is_right & self.trusted, jax.tree.map(lambda x: unit * x, (dY, dZ, dR)))
+
+    def _terms(self, root: Root, problem: Problem) -> list[BlockTerm]:
+        blocks, face = self.objective.hull.remaining(problem), self.face
+        return [
+            BlockTerm(block._prox(face.coordinates), root[1][i], face.rho[i])
+            for i, block in enumerate(blocks)
+        ]
+
+    def _onto_hull(self, Y: Array, problem: Problem | None = None) -> Array:
+        hull = self.objective.hull
+        if problem is not None and (block := hull.moving_block(problem)) is not None:
+            return block._prox(self.face.coordinates).at(1.0)(Y)
+        if self.outer is None or hull.block is None:
+            return hull.project(Y)
+        return hull.block._prox(self.outer.coordinates).at(1.0)(Y)
+
+    def _along_hull(self, E: Array) -> Array:
+        return jax.jvp(self._onto_hull, (jnp.zeros_like(E),), (E,))[1]
+
+
+class _SplitTangent(Relay):
+    """The `tangent` is in the fallback's coordinates. The splitting works in those of the objective."""
+
+    def __init__(self, system: SplittingKKT, goal: Goal, tangent: Tangent) -> None:
+        problem, objective, forward = goal.problem, system.objective, system.limits
+        tol = jnp.clip(forward.tol, min(_TIGHTEST * epsilon(forward.tol), _LOOSEST), _LOOSEST)
+        limits = Limits(
+            tol, jnp.where(forward.max_steps > 0, jnp.maximum(forward.max_steps, _LEAST_STEPS), 1)
+        )
+        super().__init__(goal, limits, system.stage, system.fallback)
+        self.keeps_best = False  # a tangent that is refused is worth nothing
+        if self.fallback is not None:
+            self.patience = self.fallback.patience(objective.factors.curvature + objective.typical_ridge)
+
+        self.system, self.tangent, self.blocks = system, tangent, objective.hull.remaining(problem)
+        coordinates, G, offsets = objective.coordinates, tangent.linear_term, tangent.offsets
+        self.scales, self.linear_term = Scales.of(problem), goal.coordinates.gradient_to_x(G)
+        if system.outer is not None:
+            G = coordinates.gradient_to_y(self.linear_term)
+            offsets = [coordinates.to_y(goal.coordinates.to_x(offset)) for offset in offsets]
+        self.objective = objective.with_linear_term(
+            G - coordinates.gradient_to_y(problem.gradient(problem.zeros()))
+        )
+        self.preconditioner = preconditioner_for(problem, self.objective, self.stage, self.fallback)
+        self.proxes = _linearised(self.blocks, system.own, offsets)
+        # Rounding leaves part of the right side along directions that f ignores.
+        scales = ResidualScales.of(self.objective, norm(offsets))._replace(
+            stray=self.objective.gradient_norm()
+        )
+        self.iteration = DouglasRachford(self.objective, self.proxes, scales)
+
+    def begin(self) -> RelayState:
+        count, Y = len(self.blocks), self.objective.unconstrained()
+        rho = jnp.maximum(self.system.rho, _LEAST_RHO * self.iteration.initial_rho)
+        variables = Variables.starting_at(self.objective, Y, [Y] * count, rho)
+        state = self.fresh((variables, Y), Candidate.blank(self.scales, count))
+        return state._replace(tally=self.skipping_quick(state.tally, self.system.fell_back))
+
+    def run(
+        self, own: tuple[Variables, Array], limits: Limits, is_first: Array
+    ) -> tuple[tuple[Variables, Array], Candidate, Progress]:
+        """A gradient is the answer times f's Hessian. Where that is large, x is more accurate than any yᵢ."""
+        coordinates, count = self.objective.coordinates, len(self.blocks)
+        variables, progress = self.iteration.run(own[0], jnp.asarray(limits.taken) > 0, limits)
+        dY, _ = Step(self.objective, variables.rho).least_squares(variables.iterates, variables.projections)
+        if self.objective.factors.is_entrywise and self.blocks[-1]._pins_entries:
+            dY = self.proxes[-1].at(variables.rho[count - 1])(dY)  # except at entries that a set pins
+        normals = [coordinates.gradient_to_x(multiplier) for multiplier in variables.multipliers()[:count]]
+        return (variables, dY), Candidate.at(self.scales, coordinates.to_x(dY), normals), progress
+
+    def certify(self, state: RelayState, is_ready: Array | bool) -> Linearised:
+        (variables, dY), candidate, coordinates = state.own, state.candidate, self.objective.coordinates
+        normals, distances = self._distances(candidate)
+        terms = tuple(
+            AugmentedTerm(prox.at(rho), coordinates, dY + coordinates.gradient_to_y(normal) / rho, 1 / rho)
+            for prox, normal, rho in zip(self.proxes, normals, variables.rho, strict=False)
+        )
+        claim = candidate.X, candidate.misfit, self.linear_term, normals, distances
+        return Linearised(
+            self.scales, self.preconditioner, *claim, terms=terms, is_last=self.is_spent(state.tally)
+        )
+
+    def _distances(self, candidate: Candidate) -> tuple[Copies, Copies]:
+        """Return normals for an answer, and its distances to the points of the faces that have them."""
+        face, coordinates, offsets = self.tangent.face, self.tangent.face.coordinates, self.tangent.offsets
+        dY, normals = coordinates.to_y(candidate.X), [coordinates.gradient_to_y(N) for N in candidate.normals]
+        if self.goal.problem.polyhedron is not None:  # a flat face has the same normals everywhere
+            along, apart = self.blocks[0]._derivative(coordinates, face.iterates[0]), offsets[0] - dY
+            normal, distance = normals[0] - along(normals[0]), apart - along(apart)
+            return [coordinates.gradient_to_x(normal)], [coordinates.to_x(distance)]
+        # Apply the diagonal of f's Hessian. Only its size matters, so one rule serves all coordinates.
+        gradient = coordinates.gradient_to_y(coordinates.gradient_to_y(self.scales.gains**2 * dY))
+        rho = jnp.maximum(face.rho, _LEAST_RHO * divide(norm(gradient), norm(dY)))
+        terms = zip(_linearised(self.blocks, face, offsets), normals, rho, strict=True)
+        return candidate.normals, [coordinates.to_x(prox.at(r)(dY + N / r) - dY) for prox, N, r in terms]
+
+
+def _linearised(blocks: Blocks, face: Face, offsets: Copies) -> list[Prox]:
+    return [
+        block._prox(face.coordinates).linearised(face.iterates[i], face.rho[i]).through(offsets[i])
+        for i, block in enumerate(blocks)
+    ]
