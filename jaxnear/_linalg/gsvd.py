@@ -13,9 +13,9 @@ from jaxnear._linalg import lapack
 from jaxnear._linalg.products import adjoint, column_norms, diagonal, set_diagonal
 from jaxnear._linalg.svd import graded_svd, orthogonalise, span_tolerance, thin_svd
 
-_SET_APART = 1.5  # between the cosines, which end at 1, and the labels, which start at 2
-# As a power of ε. Two terms of the exponential are then unitary to rounding. A larger angle is between
-# columns of nearly one length, which no rotation improves.
+_SET_APART = 1.5  # separates the cosines (≤ 1) from the artificial singular values (≥ 2) of excluded columns
+# Angles θ < ε^⅓ are applied, for which I + K + K²/2 = exp(K) + O(θ³) is unitary to rounding. A larger
+# angle arises between columns of nearly equal length, which no rotation improves.
 _SMALL_ANGLE = 1 / 3
 
 
@@ -47,9 +47,9 @@ def gsvd(B: Array | None, D: Array | None, *, rough: bool = False) -> Gsvd:
     stack = _not_wide(stack / lengths)
     Q, T, T_inverse, kept = orthogonalise(stack)
     upper, lower = Q[: len(B)], Q[len(B) :]
-    if rough:  # an eigenbasis of upperᴴ upper serves both blocks, unless a length is lost in its square
+    if rough:  # eigenvectors of upperᴴ upper = I − lowerᴴ lower, which square the cosines and sines
         found = _with_lengths(lapack.eigh(stored_adjoint(upper) @ upper)[1], upper, lower)
-        # Two columns are orthogonal to ε over the product of their lengths, and the shortest are at the ends.
+        # Columns of lengths a and b are orthogonal to ε/(a b). The least cosines come first, and sines last.
         unresolved = jnp.minimum(jnp.prod(found[1][:2]), jnp.prod(found[2][-2:])) < epsilon(Q) ** 0.5
         W, cosine, sine = when(unresolved, lambda: _cs_decomposition(upper, lower, kept), found)
     else:
@@ -82,8 +82,8 @@ def _cs_decomposition(upper: Array, lower: Array, kept: Array) -> tuple[Array, A
 def _polished(W: Array, upper: Array, lower: Array) -> Array:
     """Rotate all pairs of columns at once, by the small angles that leave them orthogonal in both blocks.
 
-    An SVD stops at a tolerance of its own. A TPU's leaves 100ε of the long columns in one that should be
-    zero, which would then pass for a real direction. After this step only the rounding of a product is left.
+    An SVD stops at a tolerance of its own. On a TPU, a column that should be zero keeps 100ε of the long
+    ones, and would count towards the rank. This step reduces that to the rounding of a matrix product.
     Each angle is measured in the block where the two lengths differ more.
     """
     angles, gaps = [], []

@@ -12,7 +12,7 @@ from jaxnear._linalg import lapack
 from jaxnear._linalg.probing import probes
 from jaxnear._linalg.products import add_diagonal, adjoint, diagonal
 
-_MISFIT = 0.5  # relative. A product that explains less of a map is a worse model than the identity
+_MISFIT = 0.5  # P and Q are used only if min over c of ‖apply(Z) − c·P Z Q‖ < this·‖apply(Z)‖ at a probe Z
 
 
 def kronecker_factors(apply: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
@@ -41,7 +41,7 @@ class Pencil(NamedTuple):
 
     @classmethod
     def of(cls, F: Array, P: Array) -> "Pencil":
-        """P has a mean eigenvalue of 1. It is shifted by what rounding may hide, to make it definite."""
+        """Diagonalise F and P + √ε·I together. P has a mean eigenvalue of 1, and may be singular."""
         size, shift = positive(jnp.mean(diagonal(F).real)), epsilon(P) ** 0.5
         values, V = lapack.eigh(add_diagonal(F / size + P, shift))
         V = V / jnp.sqrt(jnp.maximum(values, shift))

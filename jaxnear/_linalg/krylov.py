@@ -10,7 +10,7 @@ from jaxnear._linalg import lapack
 from jaxnear._linalg.probing import probes
 from jaxnear._linalg.products import adjoint
 
-_DEPTH = 3  # blocks. That is exact for a rank up to a block's width, and near enough for a starting point
+_DEPTH = 3  # Krylov blocks. Exact if the operator's rank is ≤ `count`, and otherwise enough for a first guess
 
 
 def leading_eigenpairs(apply: Callable[[Array], Array], like: Array, count: int) -> tuple[Array, Array]:

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxnear._jax.loop import while_loop
 
-_WOLFE = 0.25  # a line search ends when the slope has fallen to this share
-_BACKTRACK, _MOST_TRIALS = 8, 30  # a kink may be decades nearer than the full step
+_WOLFE = 0.25  # the strong Wolfe condition: a search ends when |φ′(t)| ≤ this·|φ′(0)|
+_BACKTRACK, _MOST_TRIALS = 8, 30  # φ′ may jump at a t that is orders of magnitude below 1
 
 
 class _Bracket(NamedTuple):
@@ -21,10 +21,10 @@ class _Bracket(NamedTuple):
 
 
 def line_search(slope: Callable[[Array], Array], first: Array, skip: Array) -> Array:
-    """Return 1, or else a length near the root of a rising slope that starts at `first`.
+    """Return a step length t for a convex φ, given `slope` = φ′ and `first` = φ′(0) < 0.
 
-    Stopping just beyond a kink, and not before it, lets the next step see the face that it leads to. Each
-    entry of `first` is a search of its own.
+    It is 1 if φ′(1) < 0, and otherwise near the root of φ′. Stopping just beyond a breakpoint of φ′, and not
+    before it, gives the next step the new active set. Each entry of `first` is an independent search.
     """
 
     def narrow(state: _Bracket) -> _Bracket:

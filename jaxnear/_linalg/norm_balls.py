@@ -1,7 +1,7 @@
 """Projection of a nonnegative vector onto a ball of the p-norm.
 
-What the projection leaves over is the prox of the dual norm (Moreau's decomposition), so both are returned,
-each without the cancellation that subtracting the other would cause.
+The remainder s − projection is the prox of the dual norm (Moreau's decomposition). Both are returned, each
+computed directly, since subtracting the other from s would cancel.
 """
 
 from typing import NamedTuple
@@ -91,7 +91,7 @@ class _Conditions(NamedTuple):
 
     @property
     def powers(self) -> tuple[Array, Array]:
-        """Those of eʷ in a and in b."""
+        """The exponents (α, β) with a = e^(α w) and b = e^(β w)."""
         return jnp.where(self.p < 2, 1 / (self.p - 1), 1), jnp.where(self.p < 2, 1, self.p - 1)
 
     def parts(self, w: Array, m: Array) -> tuple[Array, Array]:
@@ -113,7 +113,7 @@ class _Conditions(NamedTuple):
         return w - (error + share * change) / slope, m + change, excess
 
     def entries(self, m: Array) -> Array:
-        """Solve for w alone. Its equations are convex, so Newton's steps from above fall to the root."""
+        """Solve for w at fixed m. Each equation is convex, so Newton converges monotonically from above."""
 
         def fall(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             error, slope, _ = self.linearised(state[0], m)
@@ -153,7 +153,7 @@ def _split_curved(given: Array, given_radius: Array, p: Array) -> Split:
     radius = jnp.where(within, size / 2, radius)  # any ball that s is outside of keeps the search finite
     conditions = _Conditions(jnp.log(s), jnp.log(radius), p)
     root = w, m = lax.stop_gradient(conditions).root(lax.stop_gradient(size - radius))
-    for _ in range(2):  # each of Newton's steps from the root doubles the orders of derivative that are right
+    for _ in range(2):  # k Newton steps from the root make the derivatives up to order 2ᵏ − 1 exact
         w, m = map(with_value, conditions.newton_step(w, m)[:2], root)
     inside, outside = (unit * jnp.exp(part) for part in conditions.parts(w, m))
     _, slope, share = conditions.linearised(w, m)

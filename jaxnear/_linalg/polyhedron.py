@@ -1,4 +1,4 @@
-"""Bounds on entries, with sums along one axis: the sets whose faces can be read off a member."""
+"""Bounds on entries, with sums along one axis: sets whose active constraints can be read off a member."""
 
 from typing import NamedTuple
 
@@ -30,7 +30,11 @@ class Polyhedron(NamedTuple):
         return X - slack <= self.lower, X + slack >= self.upper
 
     def nearest_normal(self, X: Array, normal: Array, gains: Array) -> Array:
-        """Return an outward normal at the member X that is near a given one, when divided by the gains."""
+        """Return an N in the normal cone at the member X, chosen to make ‖(N − normal) / gains‖ small.
+
+        N is `level`, the multiplier of the sum, on free entries. It is ≤ `level` at a lower bound and
+        ≥ `level` at an upper one.
+        """
         below, above = self.held(X)
         level: Array | float = 0.0
         if self.axis is not None:
@@ -38,7 +42,7 @@ class Polyhedron(NamedTuple):
             lowest = jnp.min(jnp.where(free, gains, jnp.max(gains)), self.axis, keepdims=True)
             weights = free * (lowest / gains) ** 2
             weight = jnp.sum(weights, self.axis, keepdims=True)
-            # With no free entry, any level between the two sides' multipliers will do.
+            # With no free entry the multiplier is not unique. Take the least that the lower bounds allow.
             least = jnp.max(jnp.where(below & ~above, normal, jnp.min(normal)), self.axis, keepdims=True)
             level = jnp.where(
                 weight > 0, divide(jnp.sum(weights * normal, self.axis, keepdims=True), weight), least
@@ -46,7 +50,10 @@ class Polyhedron(NamedTuple):
         return jnp.where((below & (normal < level)) | (above & (normal > level)), normal, level)
 
     def mend_sums(self, X: Array) -> Array:
-        """Spread each sum's rounding by distance from the bounds, so that a tiny entry keeps its digits."""
+        """Correct each sum in proportion to the entries' distances from their bounds.
+
+        A tiny entry then gets a tiny correction, and keeps its relative accuracy.
+        """
         X = jnp.clip(X, self.lower, self.upper)
         slack = jnp.minimum(X - self.lower, self.upper - X)
         if jnp.ndim(self.total):  # an entry may then have no bound at all

@@ -12,13 +12,13 @@ from jaxnear._jax.mesh import covary
 from jaxnear._jax.numerics import square
 from jaxnear._linalg.products import safe_column_norms
 
-_PROBES = 8  # enough to know a length within a factor of two or so
+_PROBES = 8  # enough to estimate a row's norm within a factor of two or so
 _FINE_PROBES = 64  # and within a quarter
 _SCRAMBLE = 4375.85453  # any large multiplier turns the last digits of a sine into noise
 
 
 def probes(like: Array, count: int, skipped: Array | int = 0) -> Array:
-    """Return a stack of fixed, patternless matrices of unit variance. `jax.random` is slow to compile."""
+    """Return a stack of fixed pseudorandom matrices of unit variance. `jax.random` is slow to compile."""
     parts = 1 + jnp.iscomplexobj(like)
     index = unfolded(
         jnp.arange(parts * count * like.size, dtype=like.real.dtype) + parts * skipped * like.size

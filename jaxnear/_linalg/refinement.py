@@ -15,10 +15,10 @@ from jaxnear._jax.numerics import Tree, real_dtype
 def iterative_refinement(
     correct: Callable[[Tree, Array], tuple[Tree, Array]], x: Tree, limit: float, most: int, *like: Any
 ) -> tuple[Tree, Array]:
-    """Correct x until a correction is within the limit, at `most` so often. Also return that last one.
+    """Correct x until the relative change is ≤ `limit`, at most `most` times. Return x and the last change.
 
-    `correct(x, count)` returns a better x, and the relative size of the change. `like` is data whose spread
-    over devices x will have.
+    `correct(x, count)` returns a better x, and the relative size of the change. `like` holds arrays whose
+    sharding x is given.
     """
 
     def unfinished(state: tuple[Tree, Array, Array]) -> Array:

@@ -25,12 +25,12 @@ class Slice(Node):
     normal: Array | None = None
 
     def project(self, Z: Array) -> tuple[Array, Array]:
-        """Return the projection of each row of Z, and a mask of the entries that no bound holds."""
+        """Return the projection of each row of Z, and a mask of the free entries (no active bound)."""
         X, side = lax.stop_gradient(self).search(lax.stop_gradient(Z))
         return with_value(self.face(side, Z.dtype)(Z), X), side == 0
 
     def face(self, side: Array, dtype: jnp.dtype) -> Callable[[Array], Array]:
-        """Return the projection as it is while the same entries are at their bounds as in a `search`."""
+        """Return the affine map that equals the projection on the active set `side`, from `search`."""
         share = jnp.where(side == 0, jnp.ones((), dtype) if self.normal is None else self.normal, 0)
         share *= divide(1, self._sum(share))
 
@@ -43,8 +43,8 @@ class Slice(Node):
     def search(self, Z: Array) -> tuple[Array, Array]:
         """Return the projection, and −1 or 1 for each entry that is at its lower or upper bound.
 
-        The projection is clip(z − τ·normal). The last pass sees small numbers, so the sums hold to
-        rounding even if Z is huge.
+        The projection is clip(z − τ·normal). A last pass projects that result again, so the sums hold
+        to rounding even if Z is huge.
         """
         if self.upper is None and self.normal is None and Z.shape[-1] <= _SHORT_ROW:
             X, side = self._compare_all(Z)
@@ -54,16 +54,16 @@ class Slice(Node):
         return X, self._without_ties(side, Z) if jnp.ndim(self.total) else side
 
     def _without_ties(self, side: Array, Z: Array) -> Array:
-        """Leave one entry free in a row that its bounds fill. With more, it would seem to follow Z."""
+        """Mark only one entry free where Σ normal·lower = total. Such a row is fixed, so ∂x/∂z must be 0."""
         first = jnp.arange(Z.shape[-1]) == jnp.argmax(side == 0, axis=-1, keepdims=True)
         return jnp.where((self._budget(Z) == 0) & ~first, -1, side)
 
     def _find_level(self, Z: Array) -> tuple[Array, Array]:
-        """Search rows with no upper bound, where the entries above a level τ share the budget."""
+        """Without upper bounds, solve Σ normal²·max(height − τ, 0) = budget for the multiplier τ."""
         normal = 1 if self.normal is None else self.normal
         budget, height = self._budget(Z), (Z - self.lower) / normal
 
-        def least(height: Array) -> Array:  # the τ at which no single entry overfills a row
+        def least(height: Array) -> Array:  # a lower bound on τ, since each term is at most the budget
             return jnp.max(height - budget / normal**2, axis=-1, keepdims=True)
 
         # Shift that τ to zero. A row that is near its projection already would only lose digits by it.
@@ -149,7 +149,10 @@ def _level_by_rising(height: Array, weights: Array, budget: Array, start: Array,
 
 
 def _level_by_sorting(height: Array, weights: Array, budget: Array, start: Array, top: Array) -> Array:
-    """Take the highest τ that any k highest entries call for. An accelerator's loop waits for the host."""
+    """Return τ = max over k of (Σ weights·height − budget) / Σ weights, summed over the k highest entries.
+
+    This needs no loop, which on an accelerator would synchronise with the host at each pass.
+    """
     depth, weights = lax.sort((-height, weights), num_keys=1)
     levels = (jnp.cumsum(-weights * depth, axis=-1) - budget) / jnp.cumsum(weights, axis=-1)
     return jnp.clip(jnp.max(levels, axis=-1, keepdims=True), start, top)

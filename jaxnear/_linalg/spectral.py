@@ -46,7 +46,7 @@ class Spectrum(NamedTuple):
         return (self.V * jnp.maximum(self.values, 0)) @ adjoint(self.V)
 
     def stretched(self, factor: Array) -> "Spectrum":
-        """Return that of the matrix with the same positive part, and `factor` times the negative one."""
+        """Return the spectrum with its negative eigenvalues multiplied by `factor`."""
         return self._replace(values=jnp.where(self.kept, 1, factor) * self.values)
 
     def slopes(self) -> Array:
@@ -96,7 +96,7 @@ def polar_factor(left: Array, right: Array | None, proper: bool = False) -> tupl
     """Return the matrix with orthonormal columns that is nearest G = U S Vᴴ = left·right, and V.
 
     The product squares the conditioning of point sets that are far from the origin. If that loses half the
-    digits, `right` is first turned by V, so that the weak columns of G are computed on their own.
+    digits, the SVD is repeated on left·(right V), whose small columns are then formed separately.
     If `proper`, the determinant must be 1, and the least singular value takes the sign that this needs.
     """
     G = sandwich(None, left, right)
@@ -146,7 +146,7 @@ class _Polar(System):
     U: Array
     s: Array
     V: Array
-    is_unique: Array | None  # false if a mirror image leaves a whole circle of nearest rotations
+    is_unique: Array | None  # false if det Q = 1 is imposed and the last two signed s sum to zero
 
     def conditions(self, root: tuple[Array, Array], data: Array) -> tuple[Array, Array]:
         Q, H = root

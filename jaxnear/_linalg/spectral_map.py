@@ -21,7 +21,7 @@ from jaxnear._linalg.products import adjoint, diagonal, hermitian_part, set_diag
 from jaxnear._linalg.simplex import Slice
 from jaxnear._linalg.svd import thin_svd
 
-_TIED = 0.01  # the share of a gap that rounding may be, before a quotient by it means nothing
+_TIED = 0.01  # two values count as equal if their rounding error exceeds this fraction of their gap
 
 
 class ValueMap(Node):
@@ -36,7 +36,7 @@ class ValueMap(Node):
 
 
 class Shrinkage(ValueMap):
-    """The projection of the singular values onto a ball, or if `leftover` what that leaves of them."""
+    """The projection P(s) of the singular values onto a ball, or s − P(s) if `leftover`."""
 
     ball: BallMap
     leftover: bool = static(default=False)
@@ -100,7 +100,7 @@ class Decomposition(NamedTuple):
         return (self.U * values) @ adjoint(self.V)
 
     def mapped(self, Z: Array, values: Array, g: ValueMap) -> Array:
-        """Return the matrix with these values. If they are Z's own, it is free of rounding."""
+        """Return U diag(values) Vᴴ. If values = s, return Z (or its Hermitian part), free of rounding."""
         return jnp.where(
             jnp.all(values == self.s), hermitian_part(Z) if g.hermitian else Z, self.matrix(values)
         )
@@ -110,11 +110,11 @@ class Decomposition(NamedTuple):
         (values, slopes), jacobian = jax.linearize(g, s)
 
         def quotient(rise: Array, run: Array, slope: Array) -> Array:
-            """Where the slope explains the rise to rounding, it is the more accurate of the two."""
+            """Return rise / run, or the more accurate `slope` where rise = slope·run to rounding."""
             rounding = few_roundings(s) * (largest(values) + slope * largest(s))
             if g.is_continuous:
                 measured = jnp.clip(divide(rise, run), 0, 1)
-            else:  # a jump between values that tie has no derivative
+            else:  # g is discontinuous where equal values have different images
                 measured = jnp.where(jnp.abs(run) > rounding / _TIED, divide(rise, run), jnp.nan)
             return jnp.where(jnp.abs(rise - slope * run) <= rounding, slope, measured)
 
@@ -158,7 +158,7 @@ def _mapped(value: Array, context: Any, tangents: Any) -> Array:
 
 @tangent_rule
 def _moving(factors: Decomposition, context: Any, tangents: Any) -> Decomposition:
-    """Differentiate the factors. Where the map is the identity, they may as well stand still."""
+    """Differentiate the factors. If g(s) = s, the tangents of U and V are not needed, and are set to zero."""
     (U, s, V), (Z, is_identity, g) = factors, context
     E = dense(tangents[0], Z)
 

@@ -30,16 +30,16 @@ class Quadratic(NamedTuple):
 
 
 class TruncatedStep(NamedTuple):
-    """Where the iteration is."""
+    """The state of the iteration."""
 
     x: Array
     residual: Array
     direction: Array  # the last one that was followed
     x_dual: Array  # M x
     direction_dual: Array
-    energy: Array  # the squared length of the residual
-    previous: Array  # and of the one before
-    is_cut: Array  # by the boundary, or by a direction that does not curve upwards
+    energy: Array  # ⟨r, M⁻¹ r⟩ for the residual r
+    previous: Array  # the same for the previous residual
+    is_cut: Array  # stopped at the trust region's boundary, or at a direction of curvature ≤ 0
     steps: Array
 
     @property
@@ -55,9 +55,9 @@ def truncated_cg(
     radius: Array | None = None,
     shift: Array | float | None = None,
 ) -> TruncatedStep:
-    """Solve (H + shift·M) x = rhs until the residual has shrunk by `tol`, or the search is cut.
+    """Solve (H + shift·M) x = rhs until the residual has shrunk by `tol`, or the iteration `is_cut`.
 
-    With a `radius`, a search that is cut ends on the boundary. Without, it ends where it was.
+    With a `radius`, a cut iteration ends on ‖x‖_M = radius. Without one, it returns the last iterate.
     """
 
     def advance(carry: tuple[TruncatedStep, Array]) -> tuple[TruncatedStep, Array]:

@@ -1,6 +1,6 @@
 """The SVD with a decision on rank, and the pseudoinverses built on it.
 
-A rank depends on values and a shape may not, so lost directions are zeroed and not dropped.
+Shapes are static and a rank is not, so null directions are zeroed and not dropped.
 """
 
 import math
@@ -30,10 +30,10 @@ def rank_tolerance(M: Array) -> float:
 
 
 def span_tolerance(M: Array) -> float:
-    """Return the same for a length that was measured along computed singular vectors.
+    """Return the relative size below which ‖M v‖ is rounding error, for a computed singular vector v.
 
-    LAPACK stops once its off-diagonal is below about ε^⅞. That moves the values by little, but leaves the
-    vectors that far out: up to 50ε in float64.
+    LAPACK stops once its off-diagonal is below about ε^⅞. That barely changes the singular values, but
+    leaves an error of that size in the vectors: up to 50ε in float64.
     """
     return 2 * max(rank_tolerance(M), epsilon(M) ** _LAPACK_CONVERGENCE)
 
@@ -71,8 +71,8 @@ def ranked_svd(M: Array, size: Array | None = None) -> tuple[Array, Array, Array
 def graded_svd(M: Array) -> tuple[Array, Array, Array]:
     """Like `ranked_svd`, for columns in units so different that a real singular value may be below ε‖M‖.
 
-    Householder's reflections spare the short columns if the long ones come first (Cox and Higham 1998). Each
-    value is then judged beside the columns that it is made of.
+    Householder's reflections keep the short columns accurate if the long ones come first (Cox and Higham
+    1998). Each sₖ is then compared with ‖diag(column norms) vₖ‖ in place of ‖M‖₂.
     """
     lengths = safe_column_norms(M)
     order = jnp.argsort(-lengths)
@@ -85,8 +85,9 @@ def graded_svd(M: Array) -> tuple[Array, Array, Array]:
 def _is_significant(M: Array, U: Array, s: Array, V: Array, size: Array) -> Array:
     """Return which singular values are more than rounding error.
 
-    A factorisation errs more as M grows longer, but more data make a weak direction no less real. So for an
-    oblong M each value is measured again, by sums along the short side.
+    The error of an SVD grows with M's longer side, but a tolerance that grew with it would discard true
+    singular values. So if one side is over twice the other, each value is recomputed as |uᴴ M v|, where the
+    inner products in M v run along the short side, and the tolerance depends on that side only.
     """
     if max(M.shape) <= 2 * min(M.shape):
         return ~(s <= rank_tolerance(M) * size)

@@ -73,7 +73,7 @@ def eigh(M: Array) -> tuple[Array, Array]:
 
     S = {(p, q): (columns[p][q] + columns[q][p]) / 2 for p, q in _triangle(n)}
     values, (V,) = _diagonalise(S, [_identity(columns)], update)
-    # An entry whose square underflows would give a product V diag(λ) Vᵀ a covariance without its variance.
+    # If v² underflows, V diag(λ) Vᵀ could have a zero diagonal entry in a nonzero row, and be indefinite.
     values, V = _sorted(values, [jnp.where(v * v < _least_square(M), 0, v) for v in V])
     return jnp.stack([unit * value for value in values], -1), _matrix(V)
 
@@ -127,7 +127,7 @@ def _diagonalise(
     per_sweep, order = len(_pairs(n)), [(p - 2) % n for p in range(n)]
 
     def is_coupled(S: Symmetric) -> Array:
-        """Judge an entry beside its own row and column, so that a graded matrix keeps its small values."""
+        """Test |S_pq| > 2ε √|S_pp S_qq|, a relative test that keeps small eigenvalues accurate."""
         roots = [jnp.sqrt(jnp.maximum(jnp.abs(S[p, p]), _least_square(S[p, p]))) for p in range(n)]
         limit = _NEGLIGIBLE * epsilon(roots[0])
         return ~every(~(jnp.abs(S[p, q]) > limit * roots[p] * roots[q]) for p, q in _pairs(n))

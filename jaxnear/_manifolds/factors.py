@@ -1,12 +1,16 @@
 """Matrices of low rank, as products of thin factors (Burer and Monteiro 2003).
 
-Factors are kept in their principal axes, where the diagonal of the Gauss-Newton Hessian is a good
-preconditioner however graded the singular values are. The size of f's gradient is added to it, since that is
-all the curvature a column has as it vanishes.
+Factors are kept with orthogonal columns, so that the diagonal of the Gauss-Newton Hessian is a good
+preconditioner however graded the singular values are. The row norms of f's gradient are added to that
+diagonal, since the gradient's term is all that remains of the Hessian as a column tends to zero.
 
-Both certificates have one proof. If f's curvature is at least μ, and S is the gradient of the Lagrangian at
-Y, then no matrix of the set is better than Y unless it is nearer Y − S/μ. None is, if truncating that matrix
-gives Y back. With μ = 0 this says that Y solves the convex problem without the rank.
+Both certificates of global optimality have one proof. If f is μ-strongly convex, and S is the gradient of the
+Lagrangian at Y, then every feasible Z has
+
+    f(Z) − f(Y) ≥ ⟨S, Z − Y⟩ + ½μ‖Z − Y‖² = ½μ (‖Z − T‖² − ‖Y − T‖²),  where T = Y − S/μ.
+
+So Y is a global minimiser if it is a best approximation of T of the given rank (semidefinite, for `Gram`).
+With μ = 0 the condition is that Y solves the convex problem without the rank constraint.
 """
 
 import jax.numpy as jnp
@@ -29,9 +33,9 @@ from jaxnear._problem.problem import Problem
 from jaxnear._sets import forms
 
 _SPARE = 4  # directions beyond the rank that the starts choose from
-_PENALTY = 0.2  # of the last singular value, so that its column does not vanish
-_CLEAR = 2  # times the last of those: a singular value that is more than the noise of sampling
-_ALIKE = 0.7  # of the largest new singular value: one that may join in the same stage
+_PENALTY = 0.2  # start k has the penalty σ_rank·thisᵏ, which is below σ_rank so that no column vanishes
+_CLEAR = 2  # a seed joins a stage if its σ is this many times the least seed's, which stands for the noise,
+_ALIKE = 0.7  # or if its σ is at least this fraction of the largest that has not yet joined
 
 
 class _Factored(Framed):
@@ -46,7 +50,7 @@ class _Factored(Framed):
         return self._normalised(jnp.where(jnp.arange(self.rank) < seeds.active, factors, 0))
 
     def penalty(self, seeds: Seeds, index: Array) -> Array | None:
-        """All starts but the first follow the solutions of a convex problem, from ever later on."""
+        """Starts k ≥ 1 use continuation in a nuclear-norm penalty, whose first weight falls with k."""
         if not self.is_staged:
             return None
         return (index > 0) * seeds.values[self.rank - 1] * _PENALTY ** index.astype(seeds.values.dtype)
@@ -54,8 +58,8 @@ class _Factored(Framed):
     def _staged(self, values: Array, factors: Array, warm: Warm | None, stage: RankStage | None) -> Seeds:
         """Raise the rank in stages (Uschmajew and Vandereycken 2015).
 
-        With entries missing, the sampling of a strong component hides the weak ones. A column that starts as
-        that noise tends to grow where no data look.
+        With entries missing, the sampling error of a large singular component exceeds the small components. A
+        column that is initialised from that error tends to diverge in the unobserved entries.
         """
         if stage is None or not self.is_staged:
             return Seeds(values, factors, self.rank)
@@ -159,7 +163,7 @@ class Gram(_Factored):
         return jnp.sum(M.real, axis=1 if self.has_diagonal else None, keepdims=True)
 
     def _moving(self, M: Array) -> Array:
-        """Zero the rows that f does not see, which stay where they are unless they share a sphere."""
+        """Zero the rows that do not affect f, unless a trace constraint couples them to the others."""
         if self.frame.diagonal is None or (self.length is not None and not self.has_diagonal):
             return M
         return M * self.frame.seen(1)[:, None]
@@ -225,11 +229,12 @@ class Gram(_Factored):
             return step - outward * normal / scales
 
         def is_global(gap: Array) -> Array:
-            seen = frame.seen(1)[:, None]  # f has no curvature in the other rows, so they prove nothing
+            seen = frame.seen(1)[:, None]  # in the other rows f has no curvature, so μ = 0 there
             V = U * seen
             least = jnp.maximum(lapack.eigh(adjoint(V) @ V)[0][0], 0)
             slack = seen * frame.convexity(self.has_diagonal) * least + gap / (jnp.sum(s) + frame.data)
-            # S V = 0, so adding V Vᴴ lifts only eigenvalues whose sign is that of rounding.
+            # The Lagrangian's gradient is zero on V's range. Adding V Vᴴ raises only those eigenvalues,
+            # whose computed signs are noise.
             shift = slack - (0 if multipliers is None else multipliers)
             proven = lapack.is_definite(add_diagonal(S + outer_thin(V, V), shift))
             return proven if self.length is None else proven | (self.length == 0)
@@ -249,7 +254,7 @@ class Gram(_Factored):
 def mixture(values: Array, rank: int, index: Array, like: Array) -> Array:
     """Return `rank` orthonormal combinations of some directions, which favour those with large `values`.
 
-    Index 0 takes the first ones. Each other index takes patternless combinations of its own.
+    Index 0 takes the first ones. Each other index takes pseudorandom combinations of its own.
     """
     first = jnp.zeros_like(like, shape=(len(values), rank)) + jnp.eye(len(values), rank, dtype=like.dtype)
     mixed = lapack.qr(floored(values)[:, None] * probes(first, 1, index.astype(values.dtype))[0])[0]
@@ -257,7 +262,10 @@ def mixture(values: Array, rank: int, index: Array, like: Array) -> Array:
 
 
 def is_truncation(S: Array, values: Array, convexity: Array | float, gap: Array) -> Array:
-    """Return whether Y, which has these singular values, is the truncation of Y − S / `convexity`."""
+    """Return whether Y, which has these singular values σ, is the truncated SVD of Y − S/μ, up to `gap`.
+
+    S is normal to the manifold at Y and μ is `convexity`. The test is μ > 0 and ‖S‖₂ < μ·min σ + gap/(2 Σ σ).
+    """
     limit = convexity * jnp.min(values) + divide(gap, 2 * jnp.sum(values))
 
     def test() -> Array:
@@ -268,7 +276,10 @@ def is_truncation(S: Array, values: Array, convexity: Array | float, gap: Array)
 
 
 def _clearance(gains: Array) -> Array:
-    """A column that has vanished, with no gradient to hold it at zero, is at a kink of the set."""
+    """Return the least column mean of the preconditioner's diagonal over the largest.
+
+    It is zero if a column and f's gradient both vanish. The rank then drops, and the set is not smooth there.
+    """
     columns = jnp.mean(gains, axis=0)
     return divide(jnp.min(columns), jnp.max(columns))
 
@@ -279,7 +290,7 @@ def _row_norms(M: Array) -> Array:
 
 
 def _pair_sums(s: Array) -> Array:
-    """Two columns that are both rounding error need not be orthogonal, and are left alone."""
+    """Return sᵢ + sⱼ, or 0 where that is ≤ ε·max s, since two such columns need not be orthogonal."""
     sums = s[:, None] + s
     return jnp.where(sums > epsilon(s) * jnp.max(s), sums, 0)
 

@@ -25,12 +25,12 @@ _LIGHT = 0.01  # of the mean squared weight. An entry below it counts as missing
 
 
 class Freedom(enum.Enum):
-    """The changes of variables that a set's geometry can follow."""
+    """The changes of variables that a manifold supports."""
 
     ANY = enum.auto()
     UNITARY = enum.auto()
     CONGRUENCE = enum.auto()  # the same on both sides, of a Hermitian X
-    TWIN_DIAGONALS = enum.auto()  # and diagonal
+    TWIN_DIAGONALS = enum.auto()  # a congruence by a diagonal matrix
 
 
 class _Basis(NamedTuple):
@@ -62,7 +62,7 @@ class Frame(Node):
 
     @classmethod
     def of(cls, problem: Problem, freedom: Freedom, skips_diagonal: bool = False) -> "Frame":
-        """If it `skips_diagonal`, all members of the set have the same one."""
+        """`skips_diagonal` says that the set fixes diag(X), so f's terms there may be dropped."""
         hermitian = freedom in (Freedom.CONGRUENCE, Freedom.TWIN_DIAGONALS)
         terms, shape = _terms(problem, hermitian, skips_diagonal), problem.shape
         data = norm(terms[0].weighted_target())
@@ -90,7 +90,7 @@ class Frame(Node):
         return jnp.any(self.diagonal > 0, axis=axis)
 
     def contrast(self) -> Array:
-        """Return the spread of the Hessian's diagonal, times that of what the coordinates leave off it."""
+        """Estimate 1/κ of the Hessian: min/max of its diagonal, times 1/κ² of each column-scaled side."""
         sides = [side for side in self.terms[0][:2] if side is not None and side.ndim == 2]
         squares = [singular_values(divide(side, column_norms(side))) ** 2 for side in sides]
         diagonal = jnp.ones_like(self.data, shape=1) if self.diagonal is None else self.diagonal
@@ -115,10 +115,10 @@ class Frame(Node):
         return self._onto_space(self.terms[0].gradient(self.terms[0].weighted_target()))
 
     def guess(self, warm: Warm | None, near: tuple[Array, Array] | None = None) -> Array:
-        """Return a usable warm start in these coordinates, or else about the best Y of all.
+        """Return a usable warm start in these coordinates, or else estimate the unconstrained minimiser.
 
-        That is one step from zero, or from the factors that are `near`. Where entries are missing, the step
-        in the others is raised to make up for them.
+        The estimate is one diagonally preconditioned gradient step from zero, or from the factors `near`.
+        Where entries are missing, the step is divided by an estimate of the fraction that is observed.
         """
         Y = self.pull() if near is None else -self.evaluate(*near)[1]
         if self.diagonal is not None:
@@ -133,7 +133,7 @@ class Frame(Node):
         return jnp.where(warm.usable, hermitian_part(given) if self.hermitian else given, Y)
 
     def bound(self) -> Array:
-        """Return a diagonal that the Hessian is sure to exceed."""
+        """Return D with ⟨E, Hessian(E)⟩ ≥ Σ D ∘ |E|² for every E."""
         return self._onto_space(total(term.bound(self.shape) for term in self.terms))
 
     def convexity(self, skips_diagonal: bool = False) -> Array | float:
@@ -202,7 +202,7 @@ def _bases(fit: ManifoldTerm, ridge: Array | None, freedom: Freedom) -> tuple[_B
 
 
 def _own_basis(side: Side, ridge: Array | None, freedom: Freedom) -> _Basis:
-    """Return the right singular vectors. Null ones are left out, unless the set or a ridge sees them."""
+    """Return the right singular vectors. Null ones are dropped, unless the set or a ridge needs them."""
     if side is None:
         return _Basis()
     if ridge is None and freedom is Freedom.ANY:

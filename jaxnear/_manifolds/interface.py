@@ -15,7 +15,7 @@ from jaxnear._problem.problem import Problem
 
 Point = Any  # a pytree of arrays. A step from one is a single array
 
-_FLOOR = 4  # times √ε of the largest: no direction's scale is smaller, so that a flat one shows as flat
+_FLOOR = 4  # times √ε·max: added to the preconditioner's diagonal, so it cannot scale away a zero curvature
 
 
 class Model(NamedTuple):
@@ -25,20 +25,20 @@ class Model(NamedTuple):
     change in the fit, and curvatures relative to it are about 1.
     """
 
-    residual: Array  # √(2f), but for a part that no X can change
+    residual: Array  # √(2f), with a constant term of f possibly left out
     gradient: Array
     quadratic: Quadratic
-    root: Map  # of M: it turns white noise into a gradient with an equal share in every direction
+    root: Map  # L with L Lᴴ = M. It maps white noise to a gradient that is isotropic in the norm of M⁻¹
     size: Array  # of the point itself in M's norm
-    growth: Array | float  # X's size over the fit's. It is large if X hides where the data do not look
-    is_global: Callable[[Array], Array]  # whether duality shows that no X is better by this much of f
+    growth: Array | float  # ‖X‖ over the size of the fit. Large if X grows in directions that f barely weighs
+    is_global: Callable[[Array], Array]  # given a gap, whether duality proves f(X) ≤ min f + gap
     clearance: Array | float = 1.0  # the distance to where the set is not smooth, relative to `size`
 
     def optimality(self) -> Array:
         return self.quadratic.length(self.gradient) / self.size
 
     def penalised(self, factors: Array, penalty: Array) -> "Model":
-        """Add ½·penalty·‖factors‖², which for balanced ones is a multiple of their product's nuclear norm."""
+        """Add ½·penalty·‖factors‖². If Uᴴ U = Vᴴ V, then ½(‖U‖² + ‖V‖²) is the nuclear norm of U Vᴴ."""
         hessian = self.quadratic.hessian
         return self._replace(
             residual=jnp.sqrt(self.residual**2 + penalty * inner(factors, factors)),
@@ -53,14 +53,14 @@ class Warm(NamedTuple):
 
 
 class RankStage(NamedTuple):
-    """The point that the last seeds led to, and how many were active. At first both are zero."""
+    """The result of the last stage of raising the rank, and that stage's rank. At first both are zero."""
 
     point: Point
     active: Array
 
 
 class Seeds(NamedTuple):
-    """What starts are made from. If it is not `complete`, the first start is only a stage on the way."""
+    """Spectral data for the starting points. Unless `complete`, the first start has less than full rank."""
 
     values: Array
     vectors: Array
@@ -84,15 +84,15 @@ class Manifold(Node):
 
     @property
     def is_whole(self) -> Array | bool:
-        """Whether its steps reach every X nearby. It may leave out directions that f cannot see."""
+        """Whether the steps parametrise all nearby X. Directions that do not affect f may be left out."""
         return True
 
     def contrast(self) -> Array:
-        """Return the least curvature that the data give any direction they see, over the greatest."""
+        """Estimate the ratio of the least nonzero eigenvalue of f's Hessian to the largest."""
         raise NotImplementedError
 
     def seeds(self, warm: Warm | None, stage: RankStage | None) -> Seeds:
-        """Return those of a warm start if it is usable, and otherwise of the data that a stage has left."""
+        """Return seeds from the warm start if it is usable, else from the data and the last stage, if any."""
         raise NotImplementedError
 
     def start(self, seeds: Seeds, index: Array) -> Point:
@@ -100,7 +100,7 @@ class Manifold(Node):
         raise NotImplementedError
 
     def penalty(self, seeds: Seeds, index: Array) -> Array | None:
-        """Return a penalty for that start to begin with, if the points are factors that could run away."""
+        """Return the start's initial weight for `Model.penalised`, if the factors could diverge."""
         return None
 
     def origin(self, point: Point) -> Array:
@@ -108,7 +108,7 @@ class Manifold(Node):
         return jnp.zeros_like(point)
 
     def tangent(self, point: Point, step: Array) -> Array:
-        """Project onto the steps that stay in the set and change X, and not only how it is written."""
+        """Project onto the horizontal space: the tangent steps orthogonal to those that leave X fixed."""
         return step
 
     def retract(self, point: Point, step: Array) -> Point:
@@ -139,5 +139,5 @@ def spread(squares: Array) -> Array:
 
 
 def at_least_rounding(size: Array, data: Array) -> Array:
-    """Return a size to measure errors by, even where X is zero."""
+    """Return size + √ε·data, and at least ε²: a scale for relative errors that is positive at X = 0."""
     return jnp.maximum(size + epsilon(size) ** 0.5 * data, epsilon(size) ** 2)

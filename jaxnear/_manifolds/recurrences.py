@@ -1,9 +1,9 @@
 """Hankel and Toeplitz matrices of rank r: sequences h that obey a linear recurrence of order r.
 
 The Fourier transform of such a sequence is a ratio of polynomials p/q, of degrees r − 1 and r (Zvonarev and
-Golyandina 2022). That covers poles that repeat, and those at zero and infinity. Coefficients cannot describe
-poles that cluster, so q is held by its values, and numerators in a basis that Arnoldi's process makes
-orthonormal (Hokanson 2020). After each step the best p is solved for, which is variable projection.
+Golyandina 2022). That covers poles that repeat, and those at zero and infinity. Monomial coefficients are
+ill-conditioned when poles cluster, so q is stored as its values at the nodes, and p in a basis that Arnoldi's
+process makes orthonormal (Hokanson 2020). After each step the best p is solved for (variable projection).
 """
 
 import math
@@ -31,7 +31,7 @@ from jaxnear._manifolds.interface import Manifold, Model, RankStage, Seeds, Warm
 from jaxnear._problem.problem import Problem
 
 _SPARE = 6  # directions beyond the rank that the starts choose from: three sinusoids
-_MULTIPLIER_STEPS = 60  # a square matrix needs twenty or so. A thin one needs many, and seldom has a proof
+_MULTIPLIER_STEPS = 60  # of CG. A square X needs about 20. A thin one needs many, and is seldom certified
 
 
 class Ratio(NamedTuple):
@@ -40,7 +40,7 @@ class Ratio(NamedTuple):
     q: Array
     basis: Array
     numerator: Array
-    one: Array  # to rounding, and in such a way that q·one is a polynomial even if q has drifted
+    one: Array  # 1 projected onto {polynomial / q}, so that q·one is a polynomial despite rounding
     others: Array
 
 
@@ -53,7 +53,7 @@ class Recurrences(Manifold):
     shape: Shape = static()
     rank: int = static()
 
-    starts = 8  # a step is cheap, and each peak of the noise is a minimum
+    starts = 8  # a step is cheap, and each peak in the noise's spectrum gives a local minimum
 
     @classmethod
     def of(cls, problem: Problem) -> "Recurrences":
@@ -77,7 +77,10 @@ class Recurrences(Manifold):
         return jnp.exp(-1j * (math.pi / count) * jnp.where(halves > count, halves - 2 * count, halves))
 
     def _twist(self) -> Array:
-        """It turns the nodes off the real axis and moves them off the unit circle, where poles gather."""
+        """Return e^((1 + iπ) k/n), which moves the DFT's nodes away from where poles are common.
+
+        It rotates them by half their spacing, and scales them off the unit circle.
+        """
         count = len(self.target)
         return jnp.exp((1 + 1j * math.pi) / count * unfolded(jnp.arange(count, dtype=self.weights.dtype)))
 
@@ -170,7 +173,7 @@ class Recurrences(Manifold):
         def hessian(step: Array) -> Array:
             return adjoint(jacobian) @ (jacobian @ step) + (bend @ step).conj()
 
-        # A pole without amplitude has no slope, and moves only as far as the noise calls for.
+        # A pole of zero amplitude makes the Jacobian rank deficient, so damp q's step by the noise level.
         size = at_least_rounding(norm(weights * h), self.data)
         noise = residual / len(h) ** 0.5 + epsilon(h) ** 0.5 * size
         R = _damped_qr(jacobian, jnp.where(jnp.arange(2 * rank) < rank, 0, noise))[1]
@@ -186,10 +189,10 @@ class Recurrences(Manifold):
         )
 
     def _is_global(self, h: Array, gradient: Array, gap: Array) -> Array:
-        """Look for a matrix S that is normal to the rank's manifold, and sums along the ties to the gradient.
+        """Look for an S in the normal space of the rank-r matrices with pattern.sums(S) = gradient.
 
-        Then the proof in `factors` holds. What is left of the gradient is paid for with a share of the
-        curvature.
+        Then the proof in `factors.py` applies. The equation is solved only up to a scaled residual e, which
+        is absorbed by lowering μ by δ = ‖e‖²/gap, since ⟨e, d⟩ ≥ −½gap − ½δ‖d‖² for every step d.
         """
         pattern, shape = self.pattern, self.shape
         sizes = pattern.sizes(shape).astype(self.weights.dtype)

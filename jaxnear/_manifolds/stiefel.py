@@ -37,17 +37,20 @@ class Stiefel(Framed):
 
     @property
     def is_whole(self) -> Array:
-        """An entry that f cannot see is still decided by the others."""
+        """An entry that does not affect f is still coupled to the others by Qᴴ Q = I."""
         return jnp.asarray(True)
 
     def seeds(self, warm: Warm | None, stage: RankStage | None) -> Seeds:
-        """They are two matrices to take the polar factor of: from least squares, and from Procrustes."""
+        """Return two matrices whose polar factors are starts: the least-squares guess, and −∇f(0)."""
         if warm is not None and self.is_wide:
             warm = warm._replace(X=warm.X.T)
         return Seeds(self.frame.guess(warm), self.frame.pull())
 
     def start(self, seeds: Seeds, index: Array) -> Array:
-        """Starts come in pairs of mirror images, since no path joins real square ones."""
+        """Starts come in pairs that differ by a reflection, since O(n) has two components, det = ±1.
+
+        If `proper`, two signs are flipped in place of one, and the determinant is kept at 1.
+        """
         guess, pull, *_ = seeds
         pair = index // 2
         noise = probes(guess, 1, pair.astype(guess.real.dtype))[0]
@@ -84,7 +87,11 @@ class Stiefel(Framed):
             return scale**2 * fit.gradient(fit.weigh(fit.fit(step))) - step @ multipliers
 
         def is_global(gap: Array) -> Array:
-            """It is if the Lagrangian is convex. For a square Q, Q Qᴴ = I gives a second Lagrangian."""
+            """A stationary Q is a global minimiser if the Lagrangian is convex.
+
+            With multipliers Λ, that holds if diag(column minima of `bound`) ⪰ Λ. For a square Q, the
+            constraint Q Qᴴ = I gives a second test, with row minima and Q Λ Qᴴ.
+            """
             bound, slack = scale**2 * frame.bound(), gap / (2 * len(Q.T))
             proven = lapack.is_definite(add_diagonal(-multipliers, jnp.min(bound, axis=0) + slack))
             if is_square:

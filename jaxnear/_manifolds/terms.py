@@ -67,7 +67,7 @@ class ManifoldTerm(NamedTuple):
         return sandwich(None if left is None else left.T, self.weights**2, right)
 
     def bound(self, shape: Shape) -> Array:
-        """Return a diagonal that the Hessian is sure to exceed."""
+        """Return D with ⟨E, Hessian(E)⟩ ≥ Σ D ∘ |E|² for every E."""
         if not any(side is not None and side.ndim == 2 for side in (self.left, self.right)):
             return self.diagonal(shape)
         left, right = self.weighted_sides()
@@ -78,7 +78,7 @@ class ManifoldTerm(NamedTuple):
         return least * _least_gains(left, shape[0])[:, None] * _least_gains(right, shape[1])
 
     def weighted_sides(self) -> tuple[Side, Side]:
-        """Return the sides, times as much of the weights as belongs to whole rows and columns."""
+        """Return diag(√r)·left and diag(√c)·right, where r cᵀ approximates weights²."""
         if self.weights is None:
             return self.left, self.right
         rows, columns = balance(self.weights**2)
@@ -110,7 +110,7 @@ def _squared_lengths(side: Side, count: int) -> Array:
 
 
 def _least_gains(side: Side, count: int) -> Array:
-    """Return g with sideᴴ side ⪰ diag(g). A column of zeros does not count against the others."""
+    """Return g with sideᴴ side ⪰ diag(g). A zero column gets g = 0 and leaves the rest unchanged."""
     squares = _squared_lengths(side, count)
     if side is None or side.ndim == 1:
         return squares

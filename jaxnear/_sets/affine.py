@@ -16,7 +16,7 @@ from jaxnear._sets.base import Constraint
 from jaxnear._sets.block import parameter
 from jaxnear._sets.prox import Map
 
-_INCONSISTENT = 16  # times the rounding of F X G: equations that miss by more have no solution
+_INCONSISTENT = 16  # the set is empty if ‖F X G − H‖ exceeds this many times its rounding error at X = F⁺HG⁺
 
 
 class Product(Constraint):
@@ -35,7 +35,7 @@ class Product(Constraint):
     H: Any = parameter(length=True)
 
     _cancels = True
-    _widens = False  # equations that are dependent to rounding would become independent
+    _widens = False  # equations that are linearly dependent in float32 would be independent in float64
     _precedence = 3
 
     def _check(self, shape: Shape) -> None:

@@ -34,7 +34,7 @@ class Constraint(Block):
 
     _square: ClassVar[bool] = False
     _ordered: ClassVar[bool] = False  # defined by inequalities between entries, so only for real data
-    _precedence: ClassVar[float] = math.inf  # of sets that are not fused, the highest holds exactly
+    _precedence: ClassVar[float] = math.inf  # sorts the unfused sets. The last block holds exactly
     _labels: ClassVar[Mapping[str, Labels]] = {}  # of entrywise parameters given as frames. Not in the pytree
 
     @property
@@ -126,7 +126,7 @@ class Constraint(Block):
         return largest(self._project(jnp.zeros_like(like)))
 
     def _violation(self, X: Array) -> Array:
-        """A set without a scale of its own takes that of X."""
+        """Return max|X − P(X)| / max(|X|, |P(X)|), where P is the projection."""
         nearest = self._project(X)
         return divide(largest(X - nearest), largest((X, nearest)))
 

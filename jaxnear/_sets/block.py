@@ -35,13 +35,13 @@ def parameter(
 class Block(Node):
     """A function of X with a prox. A set is the function that is 0 inside it and infinite outside.
 
-    Only `_prox` is required. Each of the other declarations opens a shorter or safer way.
+    Only `_prox` is required. Each other declaration enables a faster method or a sharper check.
     """
 
     _convex: ClassVar[bool] = True
     _is_set: ClassVar[bool] = True  # if not, it must define `_terms` and `_divided`
     _has_image: ClassVar[bool] = False  # its prox acts on `_image(X)`, a real column, and not on X
-    _cancels: ClassVar[bool] = False  # its prox may subtract, and leave a far argument's rounding in X
+    _cancels: ClassVar[bool] = False  # its prox of Z may cancel, leaving an error of ε‖Z‖ even if ‖X‖ ≪ ‖Z‖
     _hermitian: ClassVar[bool] = False  # it is finite only for Hermitian matrices
     _pins_entries: ClassVar[bool] = False  # its prox sets entries, which makes their tangents exact
     _widens: ClassVar[bool] = True  # it is the same function when its parameters are cast to float64
@@ -80,7 +80,7 @@ class Block(Node):
         return None
 
     def _held(self, coordinates: Any, Z: Array) -> Array:
-        """Return which entries the projection of Z holds at a bound. A `_polyhedron` must define it."""
+        """Return the mask of active bounds at the projection of Z. Required if there is a `_polyhedron`."""
         raise NotImplementedError
 
     def _hermitian_bounds(self, like: Array) -> Polyhedron | None:

@@ -9,7 +9,7 @@ from jaxnear._sets.prox import Map, Prox, Rho
 
 
 class ConeProx(Prox):
-    """Onto the matrices Y ⪰ apex, or onto those whose entries in `block` are. The apex is floor·I in X."""
+    """Projection onto Y ⪰ apex, or with that asked only of the submatrix `block`. apex = to_y(floor·I)."""
 
     is_costly = True
 

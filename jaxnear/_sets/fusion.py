@@ -72,7 +72,7 @@ def fuse(operands: tuple[Constraint, ...], like: Array) -> tuple[Blocks, Array]:
         empty += conflicts
         if isinstance(block, Simplices) or all(isinstance(piece, Simplices) for piece in sums):
             fused.append(block)
-        else:  # a cone or a ball has more need to hold exactly
+        else:  # only the last block holds exactly, and a cone or a ball takes priority for that place
             rest.insert(0, block)
         if isinstance(block, Simplices) and entries.pattern == Pattern():
             entries = Entries()
@@ -84,7 +84,7 @@ def fuse(operands: tuple[Constraint, ...], like: Array) -> tuple[Blocks, Array]:
 
 
 def _fuse_sums(sums: list[AxisSums], entries: Entries, like: Array) -> tuple[Constraint, list[Array]]:
-    """Return one block for all sums, and the ways in which they conflict. One axis takes in the bounds."""
+    """Return one block for all sums, and flags of infeasibility. Sums along one axis absorb the bounds."""
     along = {piece.axis: piece for piece in sums}
     conflicts = [
         jnp.any(jnp.abs(piece.total - kept.total) > few_roundings(like) * jnp.abs(kept.total))
@@ -93,7 +93,7 @@ def _fuse_sums(sums: list[AxisSums], entries: Entries, like: Array) -> tuple[Con
     ]
     if entries.bounded and not jnp.iscomplexobj(like):
         lower, upper = (bound[0] for bound in entries._limits())
-        # The quicker search needs a finite floor, which only an orthant is known to give.
+        # `Slice` is faster without an upper bound, but then needs a finite lower one, as X ≥ 0 guarantees.
         has_floor = entries.orthant or any(isinstance(piece, Simplices) for piece in sums)
         ceiling = None if has_floor and entries.upper is None else upper
         along = {axis: Simplices(axis, piece.total, lower, ceiling) for axis, piece in along.items()}

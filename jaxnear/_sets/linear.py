@@ -22,7 +22,7 @@ from jaxnear._sets.callables import as_partial, closed, name_of
 from jaxnear._sets.entries import Entries
 from jaxnear._sets.prox import Prox
 
-_SHARE_OF_X = 5e-3  # times the limit on a violation, this is a dozen roundings of X in float32
+_SHARE_OF_X = 5e-3  # weight of max|X| in a violation's scale, so that float32's limit allows about 12ε·max|X|
 
 
 class Linear(Constraint):
@@ -135,19 +135,20 @@ class Rows(Constraint):
         return largest(jnp.where(jnp.isfinite(miss), miss, 0))
 
     def _violation(self, X: Array) -> Array:
-        """Measure against fn(X), since X may be mostly an offset that fn does not see.
+        """Return the violation relative to mean|K X|, since most of X may lie in the null space of K.
 
-        An X that should be zero is left with the rounding of the data, which are of order 1.
+        The √ε in the scale is for an X that should be zero, but has the rounding error of data of order 1.
         """
         image = self._image(X)
         size = jnp.mean(jnp.abs(image)) + _SHARE_OF_X * largest(X) + epsilon(X) ** 0.5
         return divide(jnp.maximum(largest(self._miss(image)), self._joint_miss(X, image, size)), size)
 
     def _joint_miss(self, X: Array, image: Array, size: Array) -> Array:
-        """Return the miss of the sum of the rows that touch a bound, which every member also satisfies.
+        """Return the violation of the sum of the active inequalities, which every member also satisfies.
 
-        Rows that nearly cancel, as differences do, can each miss by a rounding and add up to far more.
-        A sum that is shorter than one row is not scaled up, since it may be zero.
+        With signs s = ±1 on the active rows, it is Σ s·(bound − K X) / max(‖Kᵀ s‖, 1). Rows that nearly
+        cancel, as differences do, can each be violated by a rounding error while their sum is violated by far
+        more. The divisor is at least 1 because Kᵀ s may be zero.
         """
         below, above, near = self.lower - image, image - self.upper, epsilon(X) ** 0.5 * size
         signs = (below > -near).astype(image.dtype) - (above > -near)

@@ -71,7 +71,7 @@ class Rank(_Nonconvex):
 
 
 class LowRank(_Nonconvex):
-    """A rank that restricts X and leaves it some freedom. `floor` is that of a cone that X also lies in."""
+    """rank(X) ≤ r with 0 < r < min(m, n). `floor` is given if the problem also has X ⪰ floor·I."""
 
     r: int = static()
     floor: Array | None = None

@@ -27,7 +27,7 @@ class Loss(Node):
     factor: Any = dataclasses.field(init=False)
 
     _is_entrywise: ClassVar[bool] = False  # it is a sum over the entries
-    _curvature: ClassVar[float] = math.inf  # the largest
+    _curvature: ClassVar[float] = math.inf  # an upper bound on the second derivative
     __array_ufunc__ = None  # so that a NumPy number leaves the multiplication to this class
 
     def __post_init__(self) -> None:
@@ -77,7 +77,7 @@ class Loss(Node):
 
 
 class Norm(Loss):
-    _changes: ClassVar[Change] = Change.NONE  # that the two proxes accept
+    _changes: ClassVar[Change] = Change.NONE  # the changes of variables that `_ball` and `_shrink` accept
 
     def _ball(self, radius: Array, center: Array, coordinates: Scaling) -> Prox:
         """Return the projection onto a ball. The center is in the given coordinates."""
@@ -197,7 +197,7 @@ class Schatten(_OfSingularValues):
         return p_norm(s, self.p)
 
     def _balls(self, radius: Array) -> tuple[BallMap, BallMap]:
-        """At either end of its range p takes no part in the projection, so its derivative is flagged."""
+        """At p = 1 and p = ∞ the projection is computed without p, so its derivative in p is made NaN."""
         radius = radius + flagged(jnp.zeros_like(self.p), (self.p > 1) & (self.p < jnp.inf), self.p)
         return PowerBall(radius, self.p), PowerBall(radius, conjugate_exponent(self.p))
 

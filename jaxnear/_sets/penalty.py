@@ -59,7 +59,10 @@ class Penalty(Block):
 
 
 def with_penalty(blocks: Blocks, norm: Norm, weight: Array, like: Array) -> Blocks:
-    """Put the penalty first, so that the sets hold exactly. Fused with them, it keeps its exact zeros."""
+    """Put the penalty first, since the last block holds exactly.
+
+    An entrywise norm is fused with a lone `Entries` block, so that X also keeps the prox's exact zeros.
+    """
     penalty = Penalty(norm, weight, Entries(), not jnp.iscomplexobj(like))
     match blocks:
         case (Entries() as entries,) if norm._is_entrywise:

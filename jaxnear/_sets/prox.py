@@ -17,8 +17,9 @@ class Prox:
     """For a convex function g, the map from Z to the minimiser of g(Y) + ½ρ‖Y − Z‖².
 
     `at(ρ)` returns that map, which must be differentiable in Z and in g's parameters. For a set it is the
-    projection, whatever ρ is. A prox that `is_costly` overrides the other methods, with a model that its
-    by-products make cheap. One that `is_piecewise_linear` has one derivative all along a normal.
+    projection, whatever ρ is. A prox that `is_costly` overrides the other methods, to reuse its factorisation
+    or active set in the linearisation. If it `is_piecewise_linear`, its derivative is the same at every
+    Y + t (Z − Y) with t > 0, where Y is its value at Z.
     """
 
     is_costly = False
@@ -31,7 +32,7 @@ class Prox:
         return self.at(rho)(Z), None
 
     def near(self, expansion: Any, rho: Rho) -> Map:
-        """Return a map that agrees with this one to first order there."""
+        """Return a map that agrees with this one to first order at the Z given to `expand`."""
         return self.at(rho)
 
     def stretched(self, expansion: Any, factor: Array) -> Any:

@@ -49,7 +49,7 @@ def leading_block(blocks: Blocks) -> int:
 
 
 def variance_bounds(blocks: Blocks, like: Array) -> Array | None:
-    """Return the positive values that a cone's diagonal is held to or below, or else infinity."""
+    """Return the upper bounds on the diagonal of a semidefinite X, with ∞ where none is positive."""
     entries = blocks[-1] if any(isinstance(block, PSDCone) for block in blocks) else None
     if not isinstance(entries, Entries) or entries.upper is None:
         return None

@@ -26,12 +26,12 @@ from jaxnear._sets.entries import Entries
 from jaxnear._sets.prox import Map, Prox
 from jaxnear._sets.spectral_prox import SpectralProx
 
-_SLACK = 4  # margins below the floor at which X still counts as inside: the rounding of X and of the test
-_OVERSHOOT = 1.2  # its growth with each alternation, for angles that the fixed entries do not explain
-_TOLERATED = ByPrecision(1e-4, 1e-7)  # a tenth of the miss that the manual calls wrong
-_DEFINITE = 0.25  # of the margin: what a test demands, so that rounding cannot fail an X that has all of it
-_LEAST_VARIANCE = 0.01  # of the wanted one. A row below it is mostly the others' rounding error
-_MOST_ALTERNATIONS = 30  # sets that meet at a fair angle need two or three
+_SLACK = 4  # times `_margin`: the violation of an eigenvalue bound allowed for rounding in X and in the test
+_OVERSHOOT = 1.2  # the factor by which the over-relaxation in `restore` grows with each alternation
+_TOLERATED = ByPrecision(1e-4, 1e-7)  # a tenth of the violation that the manual calls wrong
+_DEFINITE = 0.25  # of `_margin`: what `holds` demands, so that an X with the full margin passes when rounded
+_LEAST_VARIANCE = 0.01  # of the target diagonal. A row with a smaller diagonal entry is mostly rounding error
+_MOST_ALTERNATIONS = 30  # two or three suffice unless the sets meet at a small angle
 
 
 class PSDCone(Constraint):
@@ -92,21 +92,23 @@ class PSDCone(Constraint):
         return (slack == 0) | lapack.is_definite(add_diagonal(-X, self.ceiling + slack))
 
     def holds(self, X: Array) -> Array:
-        """Return whether X is above the floor on the scale of its correlations, and definite if need be."""
+        """Test X − floor·I + slack·diag(|Xᵢᵢ| + |floor|) ≻ 0 by Cholesky, and also X ≻ 0 if floor > 0."""
         variances = jnp.abs(diagonal(X).real)
         slack = max(_TOLERATED.of(X.dtype), _SLACK * _margin(X))
         shift = self.floor - slack * (variances + jnp.abs(self.floor))
         shift = jnp.where(self.floor > 0, jnp.maximum(shift, _DEFINITE * _margin(X) * variances), shift)
-        # A variable that is zero throughout has no pivot, and is harmless unless X must be definite.
+        # A zero row has a zero pivot, which fails Cholesky but is feasible if floor = 0.
         idle = jnp.all(X == 0, axis=1) & (self.floor == 0)
         return lapack.is_definite(add_diagonal(X, jnp.where(idle, 1, -shift)))
 
     def restore(self, X: Array, entries: Entries) -> Array:
         """Move a member of `entries` that is just outside the cone into it, and keep it a member.
 
-        Alternating projections reach the cone in finitely many steps if they aim at a higher floor. An
-        eigenvalue is raised the further, the more of that the fixed entries will undo. A variance that has
-        grown past its bound is taken back by scaling its variable, which keeps X inside.
+        Alternating projections reach the cone in finitely many steps if they aim at a higher floor. Raising
+        an eigenvalue adds a multiple of v vᴴ, of which the projection onto `entries` keeps only the fraction
+        kept = Σ |vᵢ|²|vⱼ|² over the entries that are not fixed. So after the first pass the increase is
+        divided by `kept`. A diagonal entry above its bound is reduced by a diagonal congruence, which
+        preserves semidefiniteness.
         """
         bounds = [None if bound is None else bound[0] for bound in (entries.lower, entries.upper)]
         lower, upper, *_ = Polyhedron.between(bounds[0], bounds[1], jnp.zeros_like(X.real))
@@ -180,10 +182,10 @@ class Diagonal(Constraint):
         return self.value
 
     def round(self, X: Array, cone: PSDCone) -> Array:
-        """Give a member of the cone this diagonal, by a congruence about the apex that keeps it inside."""
+        """Give a member of the cone this diagonal, by scaling X − floor·I to D (X − floor·I) D ⪰ 0."""
         floor = jnp.where(cone.floor > 0, jnp.maximum(cone.floor, _margin(X) * self.value), cone.floor)
         headroom, above = jnp.maximum(self.value - floor, 0), diagonal(X).real - cone.floor
-        # A tiny row is raised only part of the way. The diagonal makes up the rest, which moves X inwards.
+        # D is capped for a tiny row. Setting the diagonal then adds a term ⪰ 0, so X stays in the cone.
         above = jnp.maximum(above, _LEAST_VARIANCE * headroom) + _margin(X) * (jnp.max(above) - above)
         scale = jnp.sqrt(divide(headroom, above))
         return set_diagonal(exactly_mirrored(X * scale[:, None] * scale), self.value)

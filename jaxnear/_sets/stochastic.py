@@ -81,7 +81,7 @@ class Simplices(AxisSums):
 
 
 class _SimplexProx(Prox):
-    """The projection onto `Simplices`, expanded as which entries are at their bounds."""
+    """The projection onto `Simplices`. Its expansion is the active set: −1, 0 or 1 for each entry."""
 
     is_costly = True
 

@@ -107,7 +107,7 @@ class AxisSums(Constraint):
         return jnp.sum(X, self.axis, keepdims=bool(self.total.ndim))
 
     def _relative(self, error: Array, X: Array) -> Array:
-        """Where entries cancel, they set the scale and not their sum."""
+        """Divide by max(|total|, |X|), since entries may cancel in a sum. A scalar total is used as it is."""
         return divide(error, largest((self.total, X))) if self.total.ndim else error / self.total
 
     def _size(self, like: Array) -> Array:
@@ -130,8 +130,8 @@ class RowColumnSums(Constraint):
     def reconciled(cls, rows: Array, columns: Array, like: Array) -> tuple["RowColumnSums", Array]:
         """Return the set of these totals, and whether they disagree by more than rounding.
 
-        Each total gives way in proportion to its size. So a zero stays zero, and every tangent of the totals
-        becomes one that X can follow.
+        The gap Σ rows − Σ columns is removed by changing each total in proportion to its magnitude. So a
+        zero stays zero, and the tangents of the totals also satisfy Σ d(rows) = Σ d(columns).
         """
         rows, columns = (
             jnp.broadcast_to(total.ravel(), (length,))
@@ -191,7 +191,7 @@ class RowColumnSums(Constraint):
         return X + jnp.where(needed, jnp.outer(rows, divide(columns, mass)), 0)
 
     def _round_to_vectors(self, X: Array) -> Array:
-        """Scale both ways first. That gives a small total the digits that larger ones have cost it."""
+        """Begin with one Sinkhorn sweep, which restores the relative accuracy of the small totals."""
         X *= divide(self.columns, jnp.ones_like(self.rows) @ X)
         X *= divide(self.rows, jnp.sum(X, axis=1))[:, None]
         sums = jnp.ones_like(self.rows) @ X

@@ -1,9 +1,10 @@
 """When a point of a manifold is a local minimum, and when it is the global one.
 
-Conjugate gradients solves two systems with the Hessian. One gives Newton's step, which is the error of X.
-The other has a patternless right side. Its residual cannot shrink along a direction that curves downwards, so
-a solve that converges shows that there is none (Royer, O'Neill and Wright 2020), and its solution is led by
-the flattest direction.
+Conjugate gradients solves (H + shift·M) x = b twice, where H is the Hessian and M the preconditioner.
+With b = −gradient, x is Newton's step, which estimates the error of X. With a pseudorandom b, the residual
+cannot shrink along an eigenvector of negative curvature, so convergence shows with high probability that
+there is none (Royer, O'Neill and Wright 2020). That x is also one step of inverse iteration, so its Rayleigh
+quotient estimates the least eigenvalue of M⁻¹H + shift.
 """
 
 import math
@@ -26,12 +27,12 @@ from jaxnear._sets.rounding import round_into
 from jaxnear._verifier.tolerances import BACKWARD_ERROR, Tolerances, derivative_limit, limits_and_aims
 from jaxnear._verifier.verdict import Verdict
 
-_GAP = ByPrecision(1e-6, 1e-12)  # in f, relative to the misfit times the data: minima this close are tied
-_UNLUCKY = 1e-2  # about the chance that the right side has so small a share in a given direction
+_GAP = ByPrecision(1e-6, 1e-12)  # the duality gap allowed is this·r·(r + ‖data‖), where r = √(2f)
+_UNLUCKY = 1e-2  # a random unit vector has a given component below this/√n with about this probability
 _MOST_STEPS = 3000  # of conjugate gradients. A Hessian that needs more is too ill-conditioned to judge
 _FLAT = 4  # times the shift: a curvature that is too near zero for a derivative
-_FAINT = 100  # times the shift: a contrast below which a flat direction may be unknown, and not free
-_RUNAWAY = 10  # growth at which a flat direction is taken to lead to infinity
+_FAINT = 100  # times the shift: below this `contrast`, zero curvature may be ill-conditioning, not a true tie
+_RUNAWAY = 10  # the `Model.growth` from which zero curvature is taken to mean that X diverges
 _SKETCH = 4  # columns beyond the rank, with which a sketch shows the next singular value
 
 
@@ -40,8 +41,8 @@ class _Curvature(NamedTuple):
 
     newton: Array
     length: Array  # of Newton's step, relative to the point
-    unresolved: Array  # how much longer the true one may be
-    flattest: Array  # the least curvature, with the shift
+    unresolved: Array  # the error of `length` from stopping CG early: ‖CG's residual‖ / (flattest·size)
+    flattest: Array  # an estimate of the least eigenvalue of M⁻¹H + shift
     is_minimum: Array
     descent: Array
 
@@ -61,7 +62,8 @@ def verify_local(
     fits, gap = misfit <= strict_limit.data, _GAP.of(X.dtype) * residual * (residual + data)
     is_global = when(~fits, lambda: model.is_global(gap), fits)
 
-    # A proof leaves no need to look for a way down, unless B and C could hide a long way to the minimiser.
+    # A proven global minimum needs no search for negative curvature. The least eigenvalue is still needed for
+    # a derivative, and with B or C, where a small gap in f allows a large error in X.
     found = _examine(model, origin, shift, is_global & jnp.logical_not(differentiated) & (problem.sides == 0))
     is_flat = found.flattest <= _FLAT * shift
     is_free = when(
@@ -71,7 +73,8 @@ def verify_local(
     error = ratio(norm(change), norm(X) + noise / limit.X * norm(problem.A)) + found.unresolved
     curvature = found.flattest - shift
     error *= jnp.where(curvature > noise, found.flattest / curvature, 1)  # which undoes the shift
-    # Newton's step is the error only if the curvature holds along it (Kantorovich), unlike in a bent valley.
+    # Newton's step estimates the error only if the Hessian changes little along it (Kantorovich). The test is
+    # length / flattest ≤ 1, which is waived if the gradient is rounding error.
     bend = ratio(found.length, found.flattest)
     reach = jnp.minimum(bend, model.optimality() / noise)
     gain = jnp.minimum(divide(jnp.abs(inner(model.gradient, found.newton)), residual), residual)
@@ -95,7 +98,7 @@ def verify_local(
 
 
 def _examine(model: Model, origin: Array, shift: Array | float, is_proven: Array) -> _Curvature:
-    """If the minimum `is_proven`, do not probe, and trust that no curvature is below √ε."""
+    """Run both solves. If the minimum `is_proven` global, skip the probe and assume curvatures ≥ √ε."""
     quadratic, assumed = model.quadratic, epsilon(origin) ** 0.5
     probe = jnp.where(is_proven, 0, quadratic.project(model.root(probes(origin, 1)[0])))
     thorough, steps = _UNLUCKY / math.sqrt(origin.size), min(generous_steps(origin.size), _MOST_STEPS)
@@ -120,7 +123,7 @@ def _examine(model: Model, origin: Array, shift: Array | float, is_proven: Array
 
 
 def _violation(problem: Problem, X: Array) -> Array:
-    """A product of factors is in its set by construction. A sequence has its rank only if it is accurate."""
+    """A product of factors is feasible by construction. For Hankel or Toeplitz X, estimate σᵣ₊₁/σ₁."""
     match problem.forms:
         case forms.RankBound(rank), forms.Ties():
             X = X if len(X) <= len(X.T) else X.T
@@ -139,7 +142,7 @@ def _rounding_loss(problem: Problem, X: Array, residual: Array) -> Array:
 
 
 def _relative_misfit(problem: Problem, X: Array, residual: Array, data: Array) -> Array:
-    """Light entries count in full, since heavy ones could hide a poor minimum."""
+    """Take the larger of the weighted and unweighted misfits, since small weights could hide a poor fit."""
     if problem.weights is None:
         return ratio(residual, data)
     unweighted = ratio(norm(problem.unweigh(problem.misfit(X))), norm(problem.A))

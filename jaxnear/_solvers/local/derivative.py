@@ -1,4 +1,4 @@
-"""The derivative of a local minimum: that of the step from it at which f's gradient vanishes."""
+"""The derivative of a local minimum, by implicit differentiation of ∇ₛ f(X(point, s)) = 0 at s = 0."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ _MOST_STEPS = 10_000  # of conjugate gradients
 
 
 class Stationarity(KKTSystem):
-    """The root is a step, of value zero. Steps that only rewrite the factors are projected out."""
+    """The root is a step, of value zero. Steps that change the factors but not X are projected out."""
 
     manifold: Manifold
     point: Any
@@ -35,7 +35,7 @@ class Stationarity(KKTSystem):
             left, right = self.manifold.factors(self.point, self.manifold.tangent(self.point, step), data)
             if right is None:
                 X, misfit = left, data.misfit(left)
-            else:  # each side meets its factor first, which keeps their condition numbers from multiplying
+            else:  # (B L)(Rᴴ C), since forming X first would multiply the condition numbers of B and C
                 fit = sandwich(data.B, left, None) @ sandwich(None, adjoint(right), data.C)
                 X, misfit = left @ adjoint(right), data.weigh(fit - data.A)
             return (inner(misfit, misfit) + (0 if data.ridge is None else data.ridge * inner(X, X))) / 2

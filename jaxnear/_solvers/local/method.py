@@ -1,7 +1,7 @@
 """Which starts are tried, and in what order.
 
 The spectral start comes first, and is enough if its minimum is proven global. Otherwise the other starts are
-run, and the best is kept. Later attempts only polish that, or push it off a saddle.
+run, and the best is kept. Later attempts only refine that point, or move it off a saddle.
 """
 
 from typing import NamedTuple
@@ -25,8 +25,8 @@ from jaxnear._solvers.local.trust_region import Found, descend
 from jaxnear._verifier.certificates import Local
 from jaxnear._verifier.verdict import Verdict, tightened
 
-_STEPS_PER_START = 200  # ten to thirty are usual. One that needs more goes on only if no other has arrived
-_STEPS_PER_STAGE = 20  # at too low a rank, which may have no minimum
+_STEPS_PER_START = 200  # ten to thirty are usual. Only the best start is continued beyond this
+_STEPS_PER_STAGE = 20  # at an intermediate rank, where the infimum may not be attained
 _NUDGE = 0.01  # of the point's size: far enough from a saddle for the gradient to lead away
 
 
@@ -93,7 +93,7 @@ class TrustRegion(Method):
         return state._replace(best=best, seeds=seeds, next=index, steps=taken + found.progress.steps)
 
     def _is_better(self, found: Found, best: Found) -> Array:
-        """A minimum beats a point that is still moving. One that is found twice is kept as it was."""
+        """Prefer a stationary point to one that is not, and then a residual lower by more than rounding."""
         near = jnp.maximum(self.request.limits.tol, epsilon(best.residual) ** 0.5)
         is_still, was_still = (each.progress.optimality <= near for each in (found, best))
         rounding = few_roundings(best.residual) * (best.residual + self.manifold.data)

@@ -1,7 +1,7 @@
 """Newton's method in a trust region, on any manifold (Absil, Baker and Gallivan 2007).
 
-A step that is refused is shortened and not solved for again (Nocedal and Yuan 1998), so f is expanded once
-for each step.
+A rejected step is shortened by backtracking, without solving the subproblem again (Nocedal and Yuan 1998), so
+each iteration builds one quadratic model of f.
 """
 
 from typing import NamedTuple
@@ -15,15 +15,15 @@ from jaxnear._linalg.definite import generous_steps
 from jaxnear._linalg.steihaug import truncated_cg
 from jaxnear._manifolds.interface import Manifold, Model, Point
 
-_POOR, _GOOD = 0.1, 0.7  # shares of the predicted gain: below one a step is refused, above the other trusted
+_POOR, _GOOD = 0.1, 0.7  # actual / predicted decrease: reject below the first, allow growth above the second
 _SHRINK = 0.25
-_FORCING = 0.1  # the least that an inner solve must reduce the gradient by
+_FORCING = 0.1  # the largest forcing term η, where CG stops at ‖residual‖ ≤ η‖gradient‖
 _MOST_INNER_STEPS = 500  # a step that needs more is better cut short
-_INNER_PER_STEP = 20  # so many count as one more step, which lets `max_steps` bound the time
-_SETTLED = 0.02  # of the misfit: the share that a rough descent leaves for its next step to remove
-_PATIENCE = 4  # steps that gain only rounding and do not halve the gradient, before that is taken as the end
-_RUNAWAY_DIGITS = 0.25  # of the dtype's. An X that has outgrown the fit by these is on its way to infinity
-_RELEASE, _LEAST_PENALTY = 0.3, 1e-3  # of the last penalty, and of the first: the next one, and the final one
+_INNER_PER_STEP = 20  # this many CG steps count as one outer step, which lets `max_steps` bound the time
+_SETTLED = 0.02  # the misfit has settled once ‖gradient‖ < this·√(2f), in the norm of M⁻¹
+_PATIENCE = 4  # stop after this many steps that neither lower f beyond rounding nor halve the gradient
+_RUNAWAY_DIGITS = 0.25  # X is taken to diverge once `Model.growth` > ε^(−this)
+_RELEASE, _LEAST_PENALTY = 0.3, 1e-3  # the penalty's factor per reduction, and the fraction at which it ends
 
 
 class Found(NamedTuple):
@@ -60,7 +60,7 @@ class _State(NamedTuple):
 def descend(
     manifold: Manifold, point: Point, nudge: Array, limits: Limits, roughly: Array, penalty: Array | None
 ) -> Found:
-    """Go downhill from the point that `nudge` leads to. If `roughly`, stop once the misfit has settled.
+    """Minimise f from retract(point, nudge). If `roughly`, stop once the misfit has settled (`_SETTLED`).
 
     A `penalty` on the size of the point is lowered each time that the misfit settles, until it is gone.
     """
@@ -96,7 +96,7 @@ def descend(
 def _judge(state: _State, trial: Point, model: Model, data: Array) -> tuple[_State, Array]:
     """Return the state with the trial point if that is accepted, and whether it is."""
     last, residual, optimality = state.step, model.residual, model.optimality()
-    # Near the answer both gains are rounding error, which must not count against the step.
+    # Near a minimum the actual and predicted decreases are rounding error, so that is added to both.
     rounding = few_roundings(residual) * state.residual * (state.residual + data)
     predicted, gained = -last.slope - last.curvature / 2, _gain(state.residual, residual)
     accepted = state.is_fresh | (gained + rounding >= _POOR * (predicted + rounding))
@@ -120,7 +120,8 @@ def _newton_step(model: Model, state: _State, tol: Array, steps_left: Array) -> 
     optimality, most = state.optimality, min(generous_steps(model.gradient.size), _MOST_INNER_STEPS)
     forcing = jnp.clip(jnp.sqrt(optimality), _FORCING * tol / optimality, _FORCING)
     inner_steps = jnp.minimum(most, _INNER_PER_STEP * jnp.minimum(steps_left, most) - 1)
-    # The shift keeps the step from wandering along a valley of minima, and vanishes fast enough for Newton.
+    # Levenberg-Marquardt: the shift `optimality`·M bounds the step where minima are not isolated and H is
+    # singular. It is O(‖gradient‖), so convergence stays superlinear.
     search = truncated_cg(model.quadratic, -model.gradient, forcing, inner_steps, state.radius, optimality)
     slope = inner(model.gradient, search.x)
     step = _Step(search.x, slope, -slope - inner(search.residual, search.x), search.length, search.is_cut)
