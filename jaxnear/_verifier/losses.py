@@ -1,8 +1,22 @@
 """When a minimiser of a loss other than the squared norm is right.
 
-Such a loss may leave X free, so it is the objective that is judged, by a bound on the duality gap. Gross
-outliers can make the objective as large as they like, so the gap must also be small beside the fit. A
-smooth loss is also held to the accuracy in X of least squares.
+The minimiser X* need not be unique, so the objective F is judged, by a bound on the duality gap. Let L map X
+to the weighted fit, r be the misfit, λ a subgradient of the loss ℓ at r − d (d is `apart`), and Nᵢ the
+blocks' normals. With H = Lᴴ L + ridge, a step E splits the dual residual as
+
+    e = Lᴴ λ + ridge·X + Σ Nᵢ = H E + e′.
+
+By convexity and the Cauchy–Schwarz inequality, with ‖E‖_H = √⟨E, H E⟩,
+
+    F(X) − F(X*) ≤ ℓ(2 d) + Σ slackᵢ + reach·‖E‖_H + far·‖e′ / gains‖.
+
+Here slackᵢ is block i's complementarity gap, `reach` estimates ‖X − X*‖_H, and `far` is the assumed bound on
+‖gains ∘ (X − X*)‖. The last term is dropped if e′ is within rounding error. Unless the certificate is
+`resolved`, far times the rounding error of e is added.
+
+The bound must not exceed tolerances.residual·F(X) + tolerances.data·(F's scale on the data). Gross outliers
+make F arbitrarily large, so both sizes are capped by the objective of a misfit as large as the fit. A smooth
+loss must also meet the forward or the backward error limit of least squares.
 """
 
 from functools import partial, reduce
@@ -38,12 +52,12 @@ class FitSizes(NamedTuple):
         return cls(scales, jnp.sqrt(count) * jnp.exp(divide(logs, count)))
 
     def fit(self, image: Array, X: Array) -> Array:
-        """Return the norm of the weighted B X C, or else one that its rounding is small beside."""
+        """Return max(‖weights ∘ B X C‖, `data`, √ε ‖gains ∘ X‖). The last keeps it well above rounding."""
         least = jnp.maximum(self.data, epsilon(X) ** 0.5 * self.scales.norm(X * self.scales.gains))
         return positive(jnp.maximum(self.scales.norm(image), least))
 
     def value(self, size: Array) -> Array:
-        """Return the loss of an even misfit with this norm."""
+        """Return the loss of a misfit of norm `size` whose entries are all equal."""
         problem = self.scales.problem
         if problem.loss is None:
             return size**2 / 2
@@ -64,10 +78,10 @@ def verify_balanced(
     others = scales.penalty(X) + (0 if problem.ridge is None else scales.sum(problem.ridge * square(X)) / 2)
     scale = sizes.value(fit) + others
     objective = jnp.minimum(scales.sum(loss._terms(misfit)) + others, scale)
-    # A fit that lies in a few entries has a smaller loss than an even one.
+    # At equal norm, a fit concentrated in a few entries has a smaller loss than one with equal entries.
     data = jnp.minimum(scale, jnp.maximum(scales.sum(loss._terms(image)), sizes.value(sizes.data)) + others)
 
-    # The loss's own prox gives a true subgradient, at a point that is `apart` from the misfit.
+    # The prox of ℓ's conjugate turns the claimed multiplier into an exact one: λ ∈ ∂ℓ(misfit − apart).
     rho = jnp.full_like(fit, 1 / epsilon(X)) if loss._is_smooth else sizes.value(fit) / fit**2
     respond, argument = loss._conjugate(X).at(1 / rho), certificate.multiplier + rho * misfit
     multiplier = respond(argument)
@@ -76,11 +90,11 @@ def verify_balanced(
     offset = scales.norm(total([jnp.zeros_like(X.real)] + [jnp.abs(plane.point - X) for plane in planes]))
     size = jnp.maximum(scales.norm(X), divide(fit, norm(fit)) * norm(X))
 
-    # What is left of the gradient is put down to a tilt of the loss, or else is charged over a long way.
+    # In the bound on the gap, ‖E‖_H is error.fit, and ‖e′ / gains‖ is error.excess·dual.allowance().
     dual = DualResidual.at(
         scales, certificate.preconditioner, X, multiplier, [plane.normal for plane in planes]
     )
-    change = jnp.minimum(fit, 2 * (scales.norm(misfit) + fit * objective / scale))  # to reach a minimiser
+    change = jnp.minimum(fit, 2 * (scales.norm(misfit) + fit * objective / scale))  # about ‖L (X − X*)‖
     reach, far = jnp.hypot(change, scales.residual(jnp.zeros_like(misfit), X)), horizon(scales, X)
     slack += jnp.where(certificate.resolved, 0, far * dual.rounding)
 

@@ -15,17 +15,20 @@ from jaxnear._verifier.correction import AugmentedTerm
 from jaxnear._verifier.scales import Scales
 
 _PROJECTION_ERROR = 2  # in ε of its argument
-_SAFETY = 10  # an error may be concentrated in a few entries
-# Across a narrower probe, the rounding of the projections would exceed a derivative's limit, like a kink.
+_SAFETY = 10  # the probe's width over the error, which may be concentrated in a few entries
+# With a narrower probe, rounding alone would put `bend` above a derivative's limit, and be taken for a kink.
 _LEAST_WIDTH = ByPrecision(4e-6, 1e-11)
 
 
 class Hyperplane(NamedTuple):
-    """A supporting hyperplane of a set: a point of it near X, and a true outward normal there."""
+    """A supporting hyperplane of a set: a point of the set near X, and an exact outward normal there.
+
+    For a penalty g, `normal` is a subgradient at `point`. For a set, g is zero.
+    """
 
     point: Array
     normal: Array
-    slack: Array | float  # how far X is from complementary, with the doubt that rounding leaves about it
+    slack: Array | float  # the complementarity gap |⟨normal, point − X⟩ + g(X) − g(point)|, plus rounding
     stiffness: Array | float  # that a strongly convex set adds to f's curvature
 
     @classmethod
@@ -55,7 +58,7 @@ class _Image(NamedTuple):
     X: Array
 
     def to_x(self, image: Array) -> Array:
-        """Return X, moved about as far as it takes to reach this image."""
+        """Return X + Kᴴ (image − K X), whose image is the given one if K's rows are orthonormal."""
         return self.X + self.gradient_to_x(image - self.to_y(self.X))
 
 
@@ -71,7 +74,11 @@ def second_difference(scales: Scales, block: Block, normal: Array, X: Array, err
 
 
 def bend(scales: Scales, prox: Map, Z: Array, size: Array, error: Array) -> Array:
-    """Return a prox's second difference across a relative error. It is negligible on one smooth face."""
+    """Return ‖P(Z − h) − 2 P(Z) + P(Z + h)‖ / ‖h‖ for the prox P, with ‖h‖ a multiple of error·size.
+
+    This tests strict complementarity: it is negligible if P is smooth between Z − h and Z + h, and not if
+    the active set changes there.
+    """
     probe = jnp.sin(1 + jnp.arange(Z.size, dtype=error.dtype) * (Z.size + 0.5) ** 0.5).reshape(Z.shape)
     probe = jnp.sign(probe)  # so that it crosses the kink of any one entry
     width = _SAFETY * error + _LEAST_WIDTH.of(Z.dtype)
@@ -81,12 +88,13 @@ def bend(scales: Scales, prox: Map, Z: Array, size: Array, error: Array) -> Arra
 
 
 def _outward(scales: Scales, block: Block, X: Array, normal: Array) -> tuple[Any, Array, Array]:
-    """Return coordinates, X + length·normal in them, and the length at which neither swamps the other."""
+    """Return coordinates, X + length·normal in them, and length = ‖X‖ / ‖normal‖ in those coordinates."""
     coordinates = Scaling() if block._has_image else scales.coordinates(block._changes)
     Y, N = coordinates.to_y(X), coordinates.gradient_to_y(normal)
-    # A normal far below what f's curvature makes of X is mostly rounding, and must not be blown up.
+    # A normal below √ε ‖gains² ∘ X‖, where gains² is the diagonal of f's Hessian, is mostly rounding error.
+    # That floor on ‖normal‖ keeps `length` from magnifying the error.
     least = epsilon(X) ** 0.5 * scales.norm(coordinates.gradient_to_y(X * scales.gains) * scales.gains)
-    if block._bend() is not None or not block._is_set:  # unless it is exact, as for a ball or a penalty
+    if block._bend() is not None or not block._is_set:  # the normal of a ball or a penalty is exact
         least *= 0
     length = divide(scales.norm(Y), jnp.maximum(scales.norm(N), least))
     length = jnp.where(length > 0, length, 1)

@@ -1,7 +1,7 @@
 """Covariances whose small variances are lost in the rounding of the large ones.
 
-An eigendecomposition errs by ε‖X‖. That leaves X right as a whole, but the derivative of a cone's projection
-turns on the signs and ratios of all eigenvalues, however small.
+An eigendecomposition errs by ε‖X‖. X is then accurate in norm, but the derivative of a cone's projection
+depends on the signs and ratios of all eigenvalues, however small.
 """
 
 import jax.numpy as jnp
@@ -13,12 +13,12 @@ from jaxnear._linalg.products import diagonal
 from jaxnear._problem.problem import Problem
 from jaxnear._verifier.scales import Scales
 
-_VISIBLE = 100  # in ε‖A‖: the eigenvalues of such a variable are known to a few percent
-_WILDEST = 3  # a matrix with a larger "correlation" is no covariance, and its diagonal sets no scale
+_VISIBLE = 100  # in ε‖A‖: the least variance whose eigenvalue is still known to a few percent
+_WILDEST = 3  # the largest |Aᵢⱼ| / √(Aᵢᵢ Aⱼⱼ) at which A counts as a covariance, scaled by its diagonal
 
 
 def hides_variances(problem: Problem) -> Array:
-    """Return whether A is a covariance to be made semidefinite, with a variance that the dtype cannot see."""
+    """Return whether A is a covariance to be made semidefinite, with some 0 < Aᵢᵢ < _VISIBLE·ε‖A‖."""
     in_cone = any(block._hermitian for block in problem.blocks)
     if problem.sides or not in_cone or any(block._sets_scale for block in problem.blocks):
         return jnp.asarray(False)

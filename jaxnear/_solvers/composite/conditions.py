@@ -13,7 +13,7 @@ from jaxnear._jax.numerics import divide, epsilon, select, square, total
 from jaxnear._solvers.composite.geometry import Geometry
 from jaxnear._solvers.composite.terms import Arrays, Term
 
-_CLEAR_GAIN = 0.7  # rounding makes the optimality wander by less
+_CLEAR_GAIN = 0.7  # the factor by which the optimality must fall to count. Rounding changes it by less
 _STIFFEST = 0.75  # as a power of 1/ε: the largest ρ, relative to the natural one
 
 
@@ -27,7 +27,7 @@ class Iterate(NamedTuple):
 
 
 class Gauge(NamedTuple):
-    """The natural sizes at a point, for each part: those of multiplier × image, and of multiplier / image."""
+    """For each part, energy = Σ ‖λᵢ‖ sᵢ and the natural ρᵢ = energy / sᵢ², with sᵢ the size of image i."""
 
     energy: Array
     rho: Arrays
@@ -60,7 +60,13 @@ class Record(NamedTuple):
 
 
 class Conditions:
-    """Those of the terms less ⟨linear_term, Y⟩. `is_infeasible` sees true multipliers, and their images."""
+    """The optimality conditions of Σ gᵢ(vᵢ) − ⟨linear_term, Y⟩, where vᵢ = Kᵢ Y + cᵢ:
+
+        λᵢ = Mᵢ(λᵢ + ρᵢ vᵢ)   (primal)   and   Σ Kᵢᴴ λᵢ = linear_term   (dual).
+
+    Mᵢ is the prox of gᵢ's conjugate, which `respond` applies. `is_infeasible` is given the updated
+    multipliers λᵢ⁺ = Mᵢ(λᵢ + ρᵢ vᵢ), and the points vᵢ − (λᵢ⁺ − λᵢ) / ρᵢ at which they are subgradients.
+    """
 
     def __init__(
         self,
@@ -92,7 +98,7 @@ class Conditions:
         return [term.prox.expand(U, 1 / r)[0] for term, U, r in zip(self.terms, arguments, rho, strict=True)]
 
     def residuals(self, point: Iterate, gauge: Gauge) -> tuple[Array, Array]:
-        """Return the primal and the dual one at the natural ρ, where neither can hide the other."""
+        """Return the relative primal and dual residuals, at the natural ρ so that they are comparable."""
         geometry, rho = self.geometry, self.geometry.spread(gauge.rho)
         primal = geometry.energy(minus(self.respond(point.arguments(rho), rho), point.multipliers), rho)
         whitened = geometry.whitener(self.terms, rho, 0.5)(self.gradient(point.multipliers))

@@ -2,8 +2,8 @@
 
     Σ Kᵢᴴ (Uᵢ − ρᵢ vᵢ) = 0   and   vᵢ − (Uᵢ − Mᵢ(Uᵢ)) / ρᵢ = 0,
 
-whose Jacobian in (Y, U) is self-adjoint. Their linearisation is the same problem with each Mᵢ replaced by its
-derivative, so the same iteration solves it.
+where Mᵢ is the prox of gᵢ's conjugate. Their Jacobian in (Y, U) is self-adjoint. Their linearisation is the
+same problem with each Mᵢ replaced by its derivative, so the same iteration solves it.
 """
 
 import jax
@@ -26,7 +26,7 @@ Root = tuple[Array, Arrays]
 _TOLERANCE = ByPrecision(1e-6, 1e-10)  # an ill-conditioned face magnifies the residual, so aim near rounding
 _MARGIN = 0.03  # of a derivative's limit: the residual that is accepted when the steps stop gaining
 _MOST_STEPS = 200  # a linear problem that can be solved takes about ten
-_FIRST_RHO = 100  # times the natural one. There is no face to be found, so it can start firm
+_FIRST_RHO = 100  # times the natural ρ. There is no active set to identify, so ρ can start large
 
 
 class CompositeKKT(KKTSystem):
@@ -34,7 +34,7 @@ class CompositeKKT(KKTSystem):
     arguments: Arrays  # the Uᵢ at the answer
     rho: Arrays
     leverage: Array  # the size of X over that of the loss's multiplier
-    trusted: Array  # the face is known well enough
+    trusted: Array  # the answer is accurate enough to determine the active set
 
     def matrix(self, root: Root, problem: Problem) -> Array:
         return self.geometry.coordinates.to_x(root[0])
@@ -44,12 +44,13 @@ class CompositeKKT(KKTSystem):
         terms, rho = terms_of(data, self.geometry.coordinates), self.geometry.spread(self.rho)
         for term, U, r in zip(terms, arguments, rho, strict=True):
             image, multiplier = term.apply(Y) + term.offset, term.prox.at(1 / r)(U)
-            forces.append(term.adjoint(with_value(U - r * image, multiplier)))  # beside an outlier it cancels
+            # U − ρ v equals the multiplier, but suffers cancellation where an outlier makes v large.
+            forces.append(term.adjoint(with_value(U - r * image, multiplier)))
             gaps.append(image - (U - multiplier) / r)
         return total(forces), gaps
 
     def reaction(self, root: Root, problem: Problem) -> Array:
-        """The multiplier of each block times the move of its point, less that of its image."""
+        """Return Σ ⟨λᵢ, (Uᵢ − λᵢ) / ρᵢ − Kᵢ Y⟩ over all terms but the loss, with the left λᵢ constant."""
         blocks = zip(
             terms_of(problem, self.geometry.coordinates), root[1], self.geometry.spread(self.rho), strict=True
         )
@@ -70,7 +71,8 @@ class CompositeKKT(KKTSystem):
         pushes = [r * gap for r, gap in zip(rho, gaps, strict=True)]
         linear_term = force + total(term.adjoint(push) for term, push in zip(terms, pushes, strict=True))
 
-        # What acts across a flat face is balanced by its multiplier alone, however large it is.
+        # The component of the linear term normal to a polyhedral block's active face changes only that
+        # block's multiplier, however large it is. So it is removed here, and added to dU afterwards.
         flat = self._flat_term()
         across = jnp.zeros_like if flat is None else terms[flat].prox.at(1 / rho[flat])
         held = across(linear_term)
@@ -99,9 +101,10 @@ class CompositeKKT(KKTSystem):
         return found[-1] if found else None
 
     def _keeps_to_faces(self, terms: list[Term], tangent: Iterate, gauge: Gauge) -> Array:
-        """Check the distance from the blocks' faces in the units of X, which may be far from those of Y.
+        """Check that dX meets the linearised active constraints, in the units of X and not those of Y.
 
         A gradient in B is a sum of dX times the loss's multiplier, and of X times that multiplier's tangent.
+        So the violation is compared with ‖dX‖ + leverage·‖dλ‖, where λ is that multiplier.
         """
         geometry, to_x = self.geometry, self.geometry.coordinates.to_x
         rho, apart = geometry.spread(self.rho), jnp.zeros((), gauge.energy.dtype)

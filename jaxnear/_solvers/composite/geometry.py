@@ -30,7 +30,7 @@ class Geometry(Node):
 
     scales: Scales
     objective: DiagonalisedObjective
-    spreads: Arrays  # that even out the rows of Kᵢ
+    spreads: Arrays  # 1 / ‖row‖² for each row of the Kᵢ of a block that acts on an image, and otherwise 1
     pencils: tuple[Pencil, Pencil] | None = None  # of the loss and the other terms, on each side of Y
 
     @classmethod
@@ -68,7 +68,7 @@ class Geometry(Node):
 
     @property
     def is_exact(self) -> bool:
-        """Whether the `preconditioner` is the inverse itself, for terms whose stiffness is their ρ."""
+        """Whether the `preconditioner` is the inverse itself, when term i has the Hessian ρᵢ KᵢᴴKᵢ."""
         problem = self.scales.problem
         return not self.has_images and (problem.weights is None or not problem.sides)
 
@@ -78,7 +78,7 @@ class Geometry(Node):
         return self.objective.coordinates
 
     def fit_curvature(self) -> Array:
-        """Return the eigenvalues of the loss's KᴴK, as if the weights that B and C cannot take were equal."""
+        """Return the eigenvalues of the loss's KᴴK, with one typical weight for all if B or C is given."""
         problem = self.scales.problem
         if problem.sides:
             return self.objective.typical_weight * self.objective.factors.curvature
@@ -116,7 +116,7 @@ class Geometry(Node):
         return lambda E: S @ (gains * (adjoint(S) @ E @ T)) @ adjoint(T)
 
     def whitener(self, terms: list[Term], rho: Arrays, power: float) -> Map:
-        """Return about (Σ ρᵢ KᵢᴴKᵢ)^(−power), and zero on directions that no term sees."""
+        """Return about (Σ ρᵢ KᵢᴴKᵢ)^(−power), and zero on the null space common to all terms."""
         factors, rest = self.objective.factors, self.rest(terms, rho)
         inside, outside = (
             divide(1, curvature**power)

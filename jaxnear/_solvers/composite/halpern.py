@@ -1,10 +1,13 @@
 """The Peaceman–Rachford splitting with Halpern's anchor and restarts (Chen, Sun, Yuan, Zhang and Zhao 2024).
 
-It is for a loss with kinks and too many unknowns to factorise a Hessian. There the faces are nearly square
-systems, on which conjugate gradients need more steps for one Newton step than this needs in all. A step
-moves each λᵢ to Mᵢ(λᵢ + ρᵢ vᵢ), and then Y by a least-squares solve. The point is reflected through the
-result, and drawn back to the anchor by a share that fades. It also takes over a small problem on which
-Newton's steps have stalled.
+It is for a loss with kinks and too many unknowns to factorise a Hessian. There the active constraints form
+nearly square systems, on which conjugate gradients need more steps for one Newton step than this method needs
+in all. It also takes over a small problem on which Newton's steps have stalled.
+
+A step T moves each λᵢ to Mᵢ(λᵢ + ρᵢ vᵢ), in the notation of `conditions`, and then Y by a least-squares
+solve. For z = (Y, λ), with the anchor z₀ set at the last restart,
+
+    zₖ₊₁ = (z₀ + (k + 1) (2 T(zₖ) − zₖ)) / (k + 2).
 """
 
 import math
@@ -21,8 +24,8 @@ from jaxnear._solvers.composite.newton import conjugate_gradients
 from jaxnear._solvers.composite.terms import Arrays
 
 _ROUND = 20  # steps between measurements, each of which costs two steps
-# The anchor moves once the optimality has fallen to the first share, or to the second and then risen, or
-# once it has stood for the third share of all steps. The figures are the paper's.
+# Restart if optimality ≤ _SUFFICIENT × that at the anchor, or if it is ≤ _NECESSARY × that and has just
+# risen, or if the anchor's age is ≥ _LONG × all steps so far. The figures are the paper's.
 _SUFFICIENT, _NECESSARY, _LONG = 0.2, 0.6, 0.2
 _BALANCE = 0.8  # the power of primal over dual residual in a new ρ. With none, ρ runs away on a flat face
 _MOST_CHANGE = 100  # of either ratio that changes ρ, since one of its terms may vanish
@@ -90,7 +93,7 @@ class Halpern(Conditions):
         return state, record.progress(steps + count, _PATIENCE + taken // 2, limits.tol, infeasible)
 
     def _balanced(self, state: State, new: Iterate, gauge: Gauge, imbalance: Array) -> Arrays:
-        """Move each ρ halfway to the one at which its multiplier and its image have come equally far."""
+        """Return √(ρ ‖Δλ‖ / ‖Δv‖)·imbalance^_BALANCE for each term, with Δ the change since the anchor."""
         rho, norm = [], self.scales.norm
         for i, (r, natural, spread) in enumerate(
             zip(state.rho, gauge.rho, self.geometry.spreads, strict=True)

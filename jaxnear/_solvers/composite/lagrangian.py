@@ -3,7 +3,7 @@
 At multipliers λᵢ, the Lagrangian's gradient is Σ Kᵢᴴ Mᵢ(λᵢ + ρᵢ vᵢ), where Mᵢ is the prox of gᵢ's conjugate,
 and its Hessian is Σ ρᵢ Kᵢᴴ Mᵢ′ Kᵢ. Once a step has nearly minimised it, the λᵢ move to the values that the
 step predicts, and ρᵢ rises. The images vᵢ are updated and not recomputed, so that ρᵢ does not magnify the
-rounding of the fit. Each part of X goes at its own pace.
+rounding of the fit. Each part of X has its own ρᵢ, step length and multiplier updates.
 """
 
 from typing import NamedTuple
@@ -22,22 +22,22 @@ from jaxnear._solvers.composite.terms import Arrays
 _GROWTH = 4  # of ρ. More saves no steps, since each minimisation then takes longer
 _FAST = 0.03  # a residual that falls by this factor at an update needs no larger ρ
 _DUAL_SHARE = 0.5  # nor does one below this share of the dual residual, which a larger ρ only raises
-_NOISE = 3  # in ε. So small a residual is rounding, which ρ magnifies in the multipliers. Then ρ falls
+_NOISE = 3  # in ε. A smaller primal residual is rounding, which ρ magnifies in λ, so ρ is lowered
 _IMAGE_NOISE = 0.5  # the same for a set's image, which may be far smaller than Y, and has less rounding
 _INEXACTNESS = 0.2  # of a minimisation, relative to the change in the multipliers
-_STRIDE = 4  # where nothing curves, the damping keeps a step within this many times the size of Y
-_NOISE_DAMPING = 30  # and that of rounding alone within this number's inverse
+_STRIDE = 4  # where the Hessian is singular, damping keeps a step within this many times the size of Y
+_NOISE_DAMPING = 30  # and a step due to the gradient's rounding error within the size of Y over this
 _MOST_INNER_STEPS = 30  # of one minimisation. The multipliers then move all the same
 _PATIENCE, _LAST_TRIES = 60, 5  # steps without a gain: in general, and near the level of rounding
-_LAST_IMAGE_TRIES = 30  # there, such an image may still have digits to gain
+_LAST_IMAGE_TRIES = 30  # replaces _LAST_TRIES if a set acts on an image, which may still gain digits
 _NEAR_ROUNDING = 100  # in ε
 
 
 class State(NamedTuple):
     point: Iterate
     rho: Arrays
-    residuals: Arrays  # the primal ones at the last update
-    caution: Array  # the damping that short steps have called for
+    residuals: Arrays  # each term's primal residual at the last update of the multipliers
+    caution: Array  # extra damping, set when the line search cuts a step to less than half
     inner_steps: Array
     record: Record
 
@@ -55,7 +55,7 @@ class Lagrangian(Conditions):
     def _newton_step(
         self, gradient: Array, slopes: list[Map], rho: Arrays, damping: Array, floor: Array, is_factored: bool
     ) -> Array:
-        """The `floor` of the damping also covers directions that the images of all terms miss."""
+        """Solve the damped Newton system. `floor` adds a multiple of I, for a null space common to all Kᵢ."""
         shift = floor * self.geometry.rest(self.terms, rho) if self.geometry.has_images else 0
 
         def hessian(E: Array) -> Array:

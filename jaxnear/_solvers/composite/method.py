@@ -24,13 +24,14 @@ from jaxnear._verifier.losses import FitSizes
 from jaxnear._verifier.verdict import Verdict, tightened
 
 _STAND_IN = 1e-3  # of the problem's scale, for a Y or multipliers that vanish
-_WARM_RHO = 16  # times the natural one: a warm start is near its face already
-# Each digit may triple the steps of a first-order iteration, so it asks the verifier early and at each one.
+_WARM_RHO = 16  # times the natural ρ: a warm start has nearly the right active set already
+# Each digit may triple the steps of a first-order iteration, so it is verified early and after each digit.
 _FIRST_TOLERANCE, _LEAST_SHARE = ByPrecision(1e-4, 3e-6), 0.1
-# A loss with kinks may be nearly flat along the wrong face. So a derivative aims at float32's rounding, and
-# is flagged unless the answer comes near it.
+# With a nonsmooth loss, a point with the wrong active set may be nearly optimal. So a solve that will be
+# differentiated runs to _FACE_TOLERANCE, near float32's ε, and its derivative is flagged above _FACE_LIMIT.
 _FACE_TOLERANCE, _FACE_LIMIT = 2e-7, 1e-5
-_STOPS_AT_LIMITS = ByPrecision(False, True)  # and not at the aims, which in float64 are two digits further
+# Whether Halpern's iteration stops at the verifier's limits. In float64 its aims are two digits further.
+_STOPS_AT_LIMITS = ByPrecision(False, True)
 
 
 class _State(NamedTuple):
@@ -64,8 +65,8 @@ class Composite(Method):
         like = problem.zeros()
         least = largest([jnp.zeros((), like.real.dtype), *(block._size(like) for block in problem.blocks)])
         least *= self.scales.norm(self.coordinates.to_y(jnp.ones_like(like)))
-        self.gain = jnp.sqrt(geometric_mean(jnp.atleast_1d(geometry.fit_curvature())))  # the typical one
-        self.length = positive(jnp.maximum(self.sizes.data / self.gain, least))  # reaches the data and sets
+        self.gain = jnp.sqrt(geometric_mean(jnp.atleast_1d(geometry.fit_curvature())))  # a typical σ of K
+        self.length = positive(jnp.maximum(self.sizes.data / self.gain, least))  # the scale of ‖Y‖
 
     def _kinds(self) -> list[type[Lagrangian | Halpern]]:
         if self.has_kinks and not is_small(self.scales):
@@ -85,7 +86,7 @@ class Composite(Method):
         return jnp.where(needs_face, jnp.minimum(tol, _FACE_TOLERANCE), tol)
 
     def _gauge(self, point: Iterate, is_start: bool = False) -> Gauge:
-        """A start has no multipliers, and perhaps no Y, so the problem's own scale stands in fully."""
+        """A start has λ = 0 and perhaps Y = 0, so its sizes are at least the problem's whole scale."""
         stand_in = 1 if is_start else _STAND_IN
         scales, size = self.scales, jnp.maximum(self.scales.norm(point.Y), stand_in * self.length)
         fit = self.sizes.fit(point.images[-1] - self.terms[-1].offset, self.coordinates.to_x(point.Y))

@@ -70,7 +70,7 @@ def conjugate_gradients(
 
 
 def _factored_inverse(scales: Scales, hessian: Map, whiten: Map, like: Array) -> Map:
-    """Factorise each part's Hessian between two whitenings, so that B's condition is not squared."""
+    """Factorise each part's Hessian H as W H W, for W = `whiten`, so that κ(B) is not squared."""
     parts, unknowns = _by_parts(scales, like).shape
 
     def column(unit: Array) -> Array:

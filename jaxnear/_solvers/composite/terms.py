@@ -25,7 +25,7 @@ class Term(NamedTuple):
     adjoint: Map
     offset: Array | float
     prox: Prox  # of g's conjugate
-    curvature: Array | float = math.inf  # g's largest
+    curvature: Array | float = math.inf  # the Lipschitz constant of ∇g, or ∞ if g is not smooth
     is_quadratic: bool = False
 
     def stiffness(self, rho: Array) -> Array:

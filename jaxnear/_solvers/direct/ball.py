@@ -52,7 +52,7 @@ class Tikhonov(Refining):
     def inverse(self, multiplier: Array | float, damped: Array | float = 0.0) -> Preconditioner:
         """Return the inverse of f's Hessian plus the multiplier, with `damped` as the unit of damping.
 
-        Only a ball needs any: without one, each curvature that is kept stands clear of rounding.
+        Only a ball needs damping: without one, each eigenvalue that is kept is well above rounding error.
         """
         h, ridge = self.h, self.ridge
 
@@ -77,7 +77,7 @@ class Tikhonov(Refining):
 
 
 class SecularEquation(Tikhonov):
-    """X − center = (g − h·center) / (h + λ), for the least λ that puts X in the ball. The unknown is g."""
+    """X − center = (g − h·center) / (h + λ), for the least λ that puts X in the ball. It refines g, not X."""
 
     def __init__(self, problem: Problem, request: Request) -> None:
         super().__init__(problem, request)
@@ -87,7 +87,7 @@ class SecularEquation(Tikhonov):
             range_part = self.analyse(self.center) * (self.sigma != 0)
             return range_part, self.center - self.synthesise(range_part)
 
-        # The centre's part in the null space is one more term, on which only the ridge pulls.
+        # The centre's part in the null space is one more term of the equation, with h = ridge.
         origin = jnp.zeros_like(self.g), jnp.zeros_like(self.center)
         self.range_part, self.null_part = when(jnp.any(self.center != 0), split, origin)
         self.least_curvature = jnp.min(Scales.of(self.problem).gains) ** 2
@@ -99,7 +99,7 @@ class SecularEquation(Tikhonov):
         multiplier = jnp.where(radius > 0, secular_root(*terms, jnp.where(radius > 0, radius, 1)), jnp.inf)
         finite = jnp.minimum(multiplier, jnp.finfo(h.dtype).max)
         step = divide(g, h + finite)
-        # If f does not decide the null part, spend the radius that is left on moving it towards zero.
+        # If ridge = λ = 0, f ignores X's null-space part. Take the one of least norm that stays in the ball.
         spare = jnp.sqrt(jnp.maximum(1 - divide(safe_norm(step), radius) ** 2, 0)) * radius
         free = (ridge == 0) & (multiplier == 0)
         shrink = jnp.where(free, jnp.minimum(divide(spare, hidden), 1), divide(ridge, ridge + multiplier))

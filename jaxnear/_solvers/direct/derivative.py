@@ -60,7 +60,8 @@ class OneBlock(KKTSystem):
         problem, limit = self.problem, derivative_limit(linear_term)
         scales = Scales.of(problem)
         gain = largest(scales.gains)
-        # A right side that the set cancels leaves a dX that is rounding error, and no step is smaller.
+        # If the right side is normal to the set, dX is rounding error and ‖step‖ / ‖dX‖ never becomes small.
+        # So `floor` is added to the denominators.
         scale = norm(linear_term) + gain * (norm(target) + gain * norm(primal))
         floor = epsilon(linear_term) / limit * scale / gain
 
@@ -93,7 +94,7 @@ class Affine(OneBlock):
         return self.problem.blocks[0]._derivative(Scaling(), origin)(E)
 
     def mismatch(self, primal: Array, dX: Array, first: Array) -> Array:
-        """The first step leaves only the rounding of dX, which would come back magnified."""
+        """After the first step, primal − (I − D) dX is rounding error, which a solve would magnify."""
         return jnp.where(first, primal, 0)
 
     def respond(self, rhs: Array, scale: Array) -> Array:

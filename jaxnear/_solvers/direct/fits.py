@@ -16,7 +16,7 @@ from jaxnear._linalg.svd import rank_tolerance, ranked_svd, thin_svd, whiten
 from jaxnear._problem.problem import Problem
 from jaxnear._sets import forms
 
-_IMITATED = 4  # times the rank's tolerance: an image this short is the rounding of the fits that made it
+_IMITATED = 4  # times the rank's tolerance: a shorter image of `direction` means linear dependence
 
 
 class Fit(Node):
@@ -88,7 +88,7 @@ class _Slack(Node):
 
     @classmethod
     def of(cls, M: Array, blind_left: Array, blind_right: Array) -> tuple[Array, "_Slack"]:
-        """Also return M with the null space that B and Cᵀ share projected out, which takes care of that."""
+        """Also return M with the null space that B and Cᵀ share projected out, so that X has none of it."""
         present = jnp.any(blind_left | blind_right)
 
         def analyse() -> tuple[Array, Array, Array, Array]:
@@ -181,7 +181,7 @@ class _EigenvectorFit(Fit):
 
     N: Array
     rest: Fit | None
-    direction: Array  # v vᴴ, less the part of it that the rest can imitate
+    direction: Array  # E = v vᴴ − N Y Nᴴ, for the Hermitian Y that minimises ‖B E C‖
     dual: Array  # its image, divided by the square of the image's norm
 
     @classmethod
@@ -212,7 +212,7 @@ class _EigenvectorFit(Fit):
 
 
 class _TraceFit(Fit):
-    """Fit without the constraint, then restore the trace along the direction that costs least."""
+    """Fit without the constraint, then restore the trace along the direction that raises f least."""
 
     left: Array | None
     right: Array | None

@@ -22,7 +22,7 @@ from jaxnear._verifier.verdict import Verdict
 def into_row_spaces(X: Array, problem: Problem, inverses: Pair, whole: tuple[Array | bool, ...]) -> Array:
     """Return B⁺ B X C C⁺. It changes no answer, but carries the derivative of the choice of least norm.
 
-    A side that sees the `whole` of X leaves no choice, and its product would only add rounding.
+    `whole` marks a B of full column rank and a C of full row rank. There the projector is I, and is skipped.
     """
     left, right = inverses
     if left is not None and problem.B is not None:
@@ -72,7 +72,7 @@ class Pseudoinverse(Refining):
 
 
 class Truncation(Method):
-    """X minimises f without a constraint, once A has lost what the truncation discards."""
+    """X is certified as the unconstrained minimiser for A − Q_B (G − Y) Q_C, where Y is G's truncated SVD."""
 
     def propose(self, state: None, running: Array) -> Proposal:
         whitened, ridge = _Whitened(self.problem), self.problem.ridge
@@ -97,7 +97,7 @@ class Truncation(Method):
 def _whiten(M: Array | None, ridge: Array | None) -> tuple[tuple[Array | None, ...], Array | bool]:
     """Return Q, Z and M⁺, and whether no direction was dropped.
 
-    With a ridge, whiten M stacked on √ridge·I, and keep the rows of Q that meet A.
+    With a ridge, whiten M stacked on √ridge·I, and keep the rows of Q that belong to M.
     """
     if M is None:
         return (None, None, None), True
@@ -131,7 +131,7 @@ class _LowRank(KKTSystem):
         return _shifted(X, problem)
 
     def conditions(self, root: Array, data: Problem) -> Array:
-        # Whitening each side before they meet keeps their condition numbers from multiplying.
+        # Whitening each side before multiplying keeps their condition numbers from multiplying.
         B = None if data.B is None else sandwich(None, data.B, self.left)
         C = None if data.C is None else sandwich(self.right, data.C, None)
         rank, shift = _bound(data)

@@ -12,7 +12,7 @@ from jaxnear._verifier.verdict import Verdict
 
 
 class Refining(Method):
-    """Take those steps for as long as the verifier is not satisfied and each halves the error.
+    """Repeat X ← X − verdict.step for as long as the error is above its aim and each step halves it.
 
     A subclass sets `first` and `preconditioner`. Unless it says otherwise, its unknown is X.
     """

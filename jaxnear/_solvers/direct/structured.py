@@ -30,7 +30,7 @@ from jaxnear._solvers.direct.derivative import Affine
 from jaxnear._solvers.direct.refining import Refining
 from jaxnear._verifier.verdict import Verdict
 
-_CLEAR_OF_SHIFT = 300  # a squared pivot can exceed the least eigenvalue many times
+_CLEAR_OF_SHIFT = 300  # the least pivot² / shift for full rank: a pivot² can far exceed the least eigenvalue
 _MOST_DENSE_ENTRIES = 2**20  # of the map from the unknowns to the fit. Its QR then takes tens of milliseconds
 _GRAM_PER_INPUT, _SMALL_GRAM = 16, 512**2  # a Gram matrix beyond both would dwarf the input: X is very oblong
 _LEAST_SHIFT = 1e-10  # a smaller one lets rounding move X far along the null space
@@ -105,7 +105,7 @@ def _convolve(left: Array, right: Array) -> Array:
 
 
 class _Structured(Affine):
-    """The unknowns θ are coefficients in an orthonormal basis of the pattern's ties."""
+    """The unknowns θ are coefficients in an orthonormal basis of the matrices with this pattern."""
 
     pattern: Pattern = static()
     lengths: Array
@@ -115,7 +115,7 @@ class _Structured(Affine):
     whitening: Array | None = None  # W, if W Wᴴ replaces the factor where it is nonzero
 
     def sharpened(self) -> "_Structured":
-        """Give a small problem whose Gram matrix is too poor a preconditioner from the map itself."""
+        """If the problem is small and not `resolved`, precondition by a QR of the map from θ to the fit."""
         count, rows = len(self.lengths), self.problem.A.size
         conjugated = jnp.iscomplexobj(self.problem.A) and any(s.conjugate for s in self.pattern.symmetries)
         if (
@@ -168,7 +168,7 @@ class _Structured(Affine):
     ) -> tuple[Array, Progress]:
         """Minimise f − ⟨linear_term, X⟩ by CGLS, with `target` for weights ∘ A, until only rounding is left.
 
-        A linear term comes with the size of the terms that it is the sum of.
+        `linear_term` is a pair: the matrix, and the size of its summands, which sets its rounding error.
         The optimality is the backward error of Paige and Saunders (1982), and zero once it is rounding.
         """
         problem, size, eps = self.problem, self.size, epsilon(target)

@@ -18,15 +18,15 @@ from jaxnear._solvers.direct.fits import Fit, fit_for
 from jaxnear._solvers.direct.refining import Refining
 from jaxnear._verifier.verdict import Verdict
 
-# A fit can be off by ε κ² of its input, and a correction by ε κ of itself. So one that is this small beside X
-# is the last, and one is enough until κ nears 1/√ε.
+# A fit can be off by ε κ² of its input, and a correction by ε κ of itself. Refinement stops once
+# ‖correction‖ ≤ _SETTLED·‖X‖, and one correction is enough until κ nears 1/√ε.
 _SETTLED = 0.01
 _MOST_REFINEMENTS = 10  # by then the verifier's steps do better
 
 
 class _Fitted(Affine):
     fit: Fit
-    target: Array  # A, as the fit takes it
+    target: Array  # the A of `problem.plain()`. It gives `linear_transpose` the shape and dtype
 
     def invert(self, gradient: Array, scale: Array | None = None) -> Array:
         # For a least-squares inverse K of a map L, K Kᴴ inverts Lᴴ L.

@@ -27,7 +27,7 @@ from jaxnear._verifier.derivative import verified_solution
 from jaxnear._verifier.verdict import Verdict
 
 _TINY = 4  # rows. Up to here, XLA's batched product is slower than a sum of outer products
-_WARM_DAMPING = 0.75  # as a power of ε: just enough to fit multipliers to a face that is not connected
+_WARM_DAMPING = 0.75  # as a power of ε: just enough for the Laplacian of a disconnected support
 _PLAUSIBLE = 4  # times the largest entry, plus n: the multipliers of an answer are no larger
 _WIDE_SUPPORT = 8  # a row's total, in typical gaps between its entries, that makes a few of them positive
 _SHRINKAGE = 4  # of the totals from one stage to the next
@@ -99,7 +99,7 @@ class _UnitSums(Node):
         return point.primal[1], _Face(point.primal[2])
 
     def on_face(self, face: "_Face", Z: Array) -> Array:
-        """Return X as it is while the same entries stay positive, up to a constant."""
+        """Return X as an affine function of Z for a fixed active set, up to a constant."""
         return face.along(Z)
 
     def excess(self, X: Array) -> Array:
@@ -142,12 +142,12 @@ class _GivenSums(Node):
         return epsilon(X) ** 0.5 * jnp.minimum(self.rows, self.columns) < X
 
     def minimise(self, S: Array, v: Array, request: Request) -> tuple[DualPoint, Progress]:
-        """Where S dwarfs the totals, the problem is nearly a linear program, and a step gains one edge or so.
+        """If S ≫ the totals, the problem is nearly a linear program: a step adds about one positive entry.
 
         So begin with totals that are large enough for a wide support, and shrink them in stages.
         """
         limits, Z = request.limits, S + v
-        # By default go on to rounding, about one step more. Mending the sums would fill in the zeros.
+        # By default go on to rounding, about one step more. Correcting the sums later would fill in zeros.
         tol = limits.tol if request.has_tol else jnp.full_like(limits.tol, rank_tolerance(S) / 2)
         spread = jnp.mean(jnp.abs(Z - jnp.mean(Z, axis=1, keepdims=True)))
         factor = divide(_WIDE_SUPPORT * spread / len(v), jnp.mean(self.rows))
@@ -189,7 +189,7 @@ class _GivenSums(Node):
         return self.rows > 0, self.columns > 0
 
     def _evaluate(self, v: Array, Z: Array, before: Array | float) -> DualPoint:
-        """A column without mass has no curvature, so its multiplier moves until an entry is about to rise."""
+        """A zero column of X has a zero row in the Hessian, so vⱼ is raised until maxᵢ Zᵢⱼ = 0."""
         rounding, (rows, columns) = few_roundings(Z), self._open()
         rows, columns = rows & jnp.any(columns), columns & jnp.any(rows)
         top = jnp.where(jnp.any(rows), jnp.max(jnp.where(columns, Z, -jnp.inf), axis=1, keepdims=True), 0)
@@ -222,7 +222,7 @@ class _GivenSums(Node):
 
 
 class _Face(System):
-    """The columns' sums, which are linear in S and v while the same entries stay positive."""
+    """The equations for the column sums, which are linear in S and v for a fixed support `free`."""
 
     free: Array
 

@@ -32,12 +32,13 @@ from jaxnear._verifier.verdict import Verdict
 
 _SMALL = 6  # up to this size, forming the Hessian in n⁴ operations is faster than iterating
 _LARGE = 256  # from this size, `eigh` is clearly faster in single precision
-_ROUGH_TOL = 3e-4  # the step from such a point comes near the rounding of single precision
+_ROUGH_TOL = 3e-4  # ends the float32 stage: one more Newton step would come near float32's rounding
 _MOST_ROUGH_STEPS = 6  # three or four are usual
-_FARTHEST = ByPrecision(128.0, 2.0**22)  # entry to decompose: its rounding is a few times the default `tol`
+# The largest entry of a matrix that is decomposed, which sets t. ε times it is a few times the default `tol`.
+_FARTHEST = ByPrecision(128.0, 2.0**22)
 _MOST_INNER_STEPS = 200  # a step that needs more is better cut short
 _TANGENT_TOL = ByPrecision(1.2e-6, 1e-11)  # ten ε, or two digits beyond the default `tol`
-_SPARE_TANGENT_STEPS = 900  # a far matrix makes the system ill-conditioned, whatever its size
+_SPARE_TANGENT_STEPS = 900  # an S far from the set makes the system ill-conditioned, whatever its size
 
 
 class _State(NamedTuple):
@@ -107,7 +108,7 @@ def _nearest(S: Array, y: Array, limits: Limits) -> tuple[DualPoint, Progress]:
 def _nearest_in_two_stages(S: Array, y: Array, limits: Limits) -> tuple[DualPoint, Progress]:
     """Do the same, but decompose in single precision while the steps need no more.
 
-    The second stage takes at least one step, whatever comes of it, so no rough point is ever returned.
+    The second stage takes at least one step, whatever comes of it, so no float32 point is ever returned.
     """
     is_near = jnp.all(diagonal(lapack.cholesky(add_diagonal(S, _ROUGH_TOL))).real > 0)
     pays = ~is_near & (largest(S) <= _FARTHEST.single)
@@ -147,7 +148,7 @@ def _evaluate(S: Array, y: Array, before: DualPoint | None = None, rough: Array 
     n, single = len(S), jnp.complex64 if jnp.iscomplexobj(S) else jnp.float32
 
     def decompose(dtype: DTypeLike) -> tuple[Spectrum, Array]:
-        # Adding a constant to y only shifts the eigenvalues, so the best constant comes free.
+        # Adding a constant to y only shifts the eigenvalues, so minimising over it (trace X = n) is free.
         V, values, kept, shift = Spectrum.of(
             add_diagonal(S, y).astype(dtype), jnp.asarray(n, real_dtype(dtype))
         )

@@ -10,7 +10,8 @@ from jax import Array
 from jaxnear._jax.loop import Limits, Progress, iterate
 from jaxnear._jax.numerics import divide, epsilon, inner, largest, select
 
-# A step's success is its gain over its first slope: ½ for a quadratic, and 1 where the function is linear.
+# For the dual function θ and a step d, success = (θ(y) − θ(y + d)) / −⟨∇θ(y), d⟩. It is ½ for Newton's step
+# on a quadratic, and 1 where θ is linear.
 _SUFFICIENT = 1e-4  # Armijo's customary constant
 _POOR, _GOOD = 0.1, 0.4  # below the first the radius shrinks, and above the second it grows
 _RESIZE = 4  # by this factor, as trust regions customarily do
@@ -58,7 +59,7 @@ def newton(
         step = jnp.where(jnp.isfinite(step), step, 0)  # a failed solve counts as a failed step
         trial = move(point, step)
         slope, last_slope = inner(point.gradient, step), inner(trial.gradient, step)
-        # Near the minimum a difference of values is all rounding, but the slopes still measure it.
+        # Near the minimum a difference of values is all rounding, so use the trapezoidal rule on the slopes.
         gain = jnp.where(-slope > trial.noise, -trial.rise, -(slope + last_slope) / 2)
         success = divide(gain, -slope)
         success = jnp.where(jnp.isinf(point.optimality), _GOOD, success)

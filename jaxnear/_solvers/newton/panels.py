@@ -2,7 +2,8 @@
 
 It maps E to V (slopes ∘ Vᴴ E V) Vᴴ, and the slopes are 0 among the dropped eigenvalues and 1 among the kept.
 So only the eigenvectors of the kept are needed on the left, or else those of the dropped, for the derivative
-of the negative part. A shape cannot follow their number, but the length of a loop over panels of them can.
+of the negative part. Their number is known only at run time and JAX's shapes are static, so the eigenvectors
+are split into panels of fixed width, and a loop visits only the panels that are needed.
 """
 
 from collections.abc import Callable
@@ -26,10 +27,10 @@ _MOST_PANELS = 8  # more would trim little
 class Panels(NamedTuple):
     V: Array
     Vh: Array
-    rows: Array  # of Vᴴ, in panels, starting from the end of the spectrum whose kind is rarer
-    slopes: Array  # for those rows. One that also stands for its mirror image is doubled
-    needed: Array  # how many panels hold that kind
-    complement: Array  # whether that kind is the dropped one
+    rows: Array  # of Vᴴ, in panels, starting with the smaller group of eigenvalues: kept or dropped
+    slopes: Array  # for those rows. Doubled between the groups, to count the transposed block too
+    needed: Array  # how many panels hold the smaller group
+    complement: Array  # whether the smaller group is the dropped one
 
     @classmethod
     def of(cls, spectrum: Spectrum, dtype: DTypeLike) -> Self:
@@ -60,7 +61,7 @@ class Panels(NamedTuple):
         return self._orient(h, image)
 
     def gains(self) -> Array:
-        """Return about how much of a change in each entry `apply` keeps in that entry."""
+        """Return about ∂apply(E)ᵢⱼ / ∂Eᵢⱼ for each entry, for a Jacobi preconditioner."""
         squares = square(self.Vh)
         gains = self._sum(lambda W, slopes: stored_adjoint(square(W)) @ (slopes @ squares), squares)
         return self._orient(1, hermitian_part(gains))

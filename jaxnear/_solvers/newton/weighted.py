@@ -1,12 +1,12 @@
 """Newton's method for the nearest semidefinite matrix with weights and fixed entries, as a first try.
 
 Minimise ½ Σ H ∘ (X − T)² over X ⪰ 0, where H is infinite at a fixed entry. A diagonal congruence keeps the
-cone, and is chosen so that H ≥ 1 with as little to spare as it can. Dualising only the excess H − 1 leaves a
+cone, and is chosen so that H ≥ 1, as near to equality as it can. Dualising only the excess H − 1 leaves a
 plain projection. With w = √(1 − 1/H), the answer is X = (T + w ∘ U)₊, where U minimises
 
     ½‖U‖² − ½‖(T + w ∘ U)₋‖².
 
-That is smooth and convex, and the spread of H bounds its condition on the free entries. If w is 1 on the
+That is smooth and convex, and max H bounds its condition number on the free entries. If w is 1 on the
 diagonal and 0 elsewhere, as for weights on whole rows and columns, it is the dual of Qi and Sun (2006).
 """
 
@@ -28,9 +28,9 @@ from jaxnear._solvers.newton.dual import FIRST_RADIUS, DualPoint, forcing, newto
 from jaxnear._solvers.newton.panels import Panels
 
 _SWEEPS = 4  # each shrinks the error of the scales by the share of the entries that are fixed
-_WIDEST_SPREAD = 100  # of H. Beyond it the splitting is as fast
-_MOST_STEPS = 20  # twice what is usual. A set that needs more is thin or empty
-_MOST_INNER_STEPS = 50  # and so is one that needs more of these
+_WIDEST_SPREAD = 100  # the largest H on a free entry. Beyond it the splitting is as fast
+_MOST_STEPS = 20  # twice what is usual. More are needed if the problem is barely feasible, or not at all
+_MOST_INNER_STEPS = 50  # of conjugate gradients in one Newton step, for the same reason
 _MARGIN = 0.2  # of `tol`, since the splitting measures in coordinates of its own
 _LEAST_SIZE = 1e-3  # of T: it stands in for an X or a multiplier that vanishes
 
@@ -77,7 +77,7 @@ def first_try(problem: Problem, limits: Limits) -> FirstTry:
 
 
 def _balance(curvature: Array, free: Array) -> Array:
-    """Return the outer product of a vector with itself whose square is just below the free curvatures."""
+    """Return s sᵀ with (sᵢ sⱼ)² ≤ curvatureᵢⱼ on the free entries, and near equality where possible."""
     logs = jnp.log(jnp.where(free, curvature, 1)) / 2
     links = free.astype(logs.dtype)
     sums, counts = jnp.sum(logs, axis=1), jnp.sum(links, axis=1)
@@ -93,12 +93,12 @@ def _balance(curvature: Array, free: Array) -> Array:
 
 
 class _Dual(NamedTuple):
-    """The function of U. A point's `primal` is the spectrum of T + w ∘ U, and its negative part."""
+    """The dual objective. A point's `primal` is the spectrum of T + w ∘ U, and its negative part."""
 
     T: Array
     w: Array
     compliance: Array  # 1 / H
-    scale: Array  # of each entry, over its size in the given X
+    scale: Array  # s sᵀ of the congruence: the scaled unknown is scale ∘ (X − floor·I)
 
     def minimise(self, limits: Limits) -> tuple[Array, Array, Array]:
         """Return the positive and the negative part of T + w ∘ U, and the number of steps."""

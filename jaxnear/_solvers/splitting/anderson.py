@@ -44,7 +44,7 @@ def sketch(rows: Array) -> Array:
     stays the same, and the true residual catches a poor choice.
     """
     size = rows.shape[-1]
-    length = -(-size // _FOLDS) | 1  # odd, so that a column of X seldom meets itself
+    length = -(-size // _FOLDS) | 1  # odd, so that entries in one column of X seldom share a bucket
     if length < _SHORTEST:
         return rows
     starts = [min(k * length, size - length) for k in range(_FOLDS)]
@@ -73,7 +73,7 @@ def extrapolation(end: Array, moves: Array, history: History) -> Array:
     used = (jnp.arange(_KEPT) < history.filled)[:, None]
     changes = jnp.concatenate([residuals[1:] - residuals[:-1], jnp.where(used, last - history.residuals, 0)])
     gram = (changes.conj() @ changes.T).real
-    # The second part of the shift bounds the jump where the residual has stopped changing.
+    # The term ε‖last‖² bounds the weights when the residual has stopped changing, so that gram ≈ 0.
     shift = epsilon(gram) * (_REGULARISATION * diagonal(gram) + inner(last, last))
     weights = cholesky_solve(add_diagonal(gram, shift), (changes.conj() @ last).real)
     weights = jnp.where(jnp.isfinite(weights), weights, 0)

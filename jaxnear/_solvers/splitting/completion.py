@@ -1,10 +1,11 @@
 """The semidefinite cone when B or C is rank deficient, where a minimiser need not exist.
 
-In the GSVD's coordinates, call an index *core* if both B and C see it. Between the other indices f ignores
-the diagonal blocks, and raising those makes Y semidefinite as soon as its core block is definite. So the
-infimum is found with the constraint on the core block alone, which converges as fast as at full rank, and
-the rest is completed afterwards. If the core block is singular where it is coupled to the rest, the
-completion is unbounded and the infimum is not attained (Gillis and Sharma 2018 treat one side this way).
+In the GSVD's coordinates, X = M Y Mᴴ, call index i *core* if column i of M is in the null space of neither
+B nor Cᴴ. Write Y = [[Y₁₁, Y₂₁ᴴ], [Y₂₁, Y₂₂]] with the core first. f ignores the diagonal blocks of Y₂₂, and
+if Y₁₁ ≻ 0, raising them makes the Schur complement Y₂₂ − Y₂₁ Y₁₁⁻¹ Y₂₁ᴴ, and so Y, semidefinite. So the
+infimum is found with the constraint Y₁₁ ⪰ 0 alone, which converges as fast as at full rank, and Y₂₂ is
+completed afterwards. If Y₁₁ v = 0 but Y₂₁ v ≠ 0 for some v, the completion is unbounded and the infimum is
+not attained (Gillis and Sharma 2018 treat one side this way).
 """
 
 from typing import NamedTuple
@@ -47,8 +48,9 @@ class PSDCompletion(NamedTuple):
     def complete(self, Y: Array) -> tuple[Array, Array, Array]:
         """Return X and Y in the cone that fit as this Y does, and the relative change to the core it took.
 
-        A singular core is raised by √ε of its coupling. That balances the loss of fit against the rounding
-        error from entries of size 1/√ε. X is built from factors, so an ill-conditioned M keeps it definite.
+        The eigenvalue of each eigenvector v of Y₁₁ is raised to at least √ε ‖Y₂₁ v‖. That balances the loss
+        of fit against the rounding error from entries of size 1/√ε. X is built from factors, so it stays
+        semidefinite even if M is ill-conditioned.
         """
         apex = self.prox.apex(Y)
         above, inside, outside = Y - apex, self.inside[:, None], ~self.inside[:, None]
@@ -61,8 +63,8 @@ class PSDCompletion(NamedTuple):
         factor = V * jnp.sqrt(raised) + divide(coupling, jnp.sqrt(raised))
 
         def remainder() -> Array:
-            # What f still sees of the rest lies between an index of B's and one of C's. The positive part
-            # of such a matrix is half of it, plus something in the blocks that f ignores.
+            # f depends on Y₂₂ only through the block K that joins B's indices to C's. For the matrix
+            # S = [[0, K], [Kᴴ, 0]], 2 S₊ = S + |S|, and |S| is block diagonal, so f ignores it.
             missing = (above - factor @ adjoint(factor)) * (outside & outside.T & self.visible)
             values, V = lapack.eigh(missing)
             return V * jnp.sqrt(2 * jnp.maximum(values, 0))

@@ -18,8 +18,8 @@ from jaxnear._jax.numerics import Tree
 from jaxnear._sets.block import Copies
 from jaxnear._sets.prox import Map, Prox
 
-_FIRST_RANGE = 0.01  # a wider one adds steps, and saves no time
-_SHRINKAGE = 0.4  # of the primal residual at a failure: the new range
+_FIRST_RANGE = 0.01  # the first `Models.range`. A larger one adds steps, and saves no time
+_SHRINKAGE = 0.4  # after a discarded round, the range is at most this times the primal residual
 _DECREASE = 0.98  # of the squared residual. Any factor below 1 keeps the proof
 _AMPLE_STEPS = 100  # a true step achieves a little more, so the last steps of a budget are all true ones
 _AFTER_NEW_RHO = 100  # the squared residual's norm depends on ρ, so a change leaves only this loose a bound
@@ -30,7 +30,7 @@ class Models(NamedTuple):
 
     expansions: list[Any]
     range: Array  # the primal residual below which to linearise
-    squared: Array  # the residual at the last check
+    squared: Array  # the squared residual at the last check
 
 
 class LinearisedRounds:
@@ -40,7 +40,7 @@ class LinearisedRounds:
         self.proxes = proxes
 
     def first(self, iterates: Copies, rho: Array, is_safe: Array) -> Models | None:
-        """It is not safe if there may be no minimiser, since Newton's steps would then run off."""
+        """`is_safe` is false if there may be no minimiser, since Newton's steps would then diverge."""
         if not any(prox.is_costly for prox in self.proxes):
             return None
         shapes = [
@@ -63,7 +63,7 @@ class LinearisedRounds:
         rho: Array,
         linear: Array,
     ) -> Tree:
-        """Return `steps` of a round's maps, which are the models' if `linear`. Before the start, `stay`."""
+        """Return `steps(proxes)`, with costly ones linearised if `linear`, or `stay()` until `started`."""
         if models is None:
             return lax.cond(
                 started, lambda: steps([prox.at(rho[i]) for i, prox in enumerate(self.proxes)]), stay

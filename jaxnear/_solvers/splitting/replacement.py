@@ -1,8 +1,8 @@
 """Residual replacement, for an objective that is built on SVDs or a GSVD.
 
 Computed factors are those of a slightly different B and C, and the iteration converges to their answer. Once
-near it, the objective's linear term is set so that its gradient is that of the given data. What is left is
-the rounding of one residual.
+near that, the objective's linear term is reset so that its gradient at the current point equals the gradient
+computed from the given A, B and C. The remaining error is the rounding of that one residual.
 """
 
 from typing import NamedTuple
@@ -25,7 +25,7 @@ class Replaced(NamedTuple):
 
 
 class ResidualReplacement:
-    """It happens once, at the optimality `threshold`. Without one, or with weights, nothing is carried."""
+    """Replace once, when optimality ≤ `threshold`. With no problem, or with weights, the state is `None`."""
 
     def __init__(
         self, objective: DiagonalisedObjective, problem: Problem | None, threshold: Array | float
@@ -43,7 +43,7 @@ class ResidualReplacement:
     def after(
         self, state: Replaced | None, Y: Array, rho: Array, optimality: Array
     ) -> tuple[Replaced | None, Array]:
-        """Also return whether it has just happened."""
+        """Return the next state, and whether the replacement was due at this call."""
         if state is None:
             return None, jnp.asarray(False)
         due = ~state.done & (optimality <= self.threshold)
@@ -56,6 +56,7 @@ class ResidualReplacement:
         misfit = self.problem.misfit(objective.coordinates.to_x(Y))
         linear = factors.curvature * factors.analyse(Y) - factors.adjoint(misfit)
         linear = hermitian_part(linear) if objective.hull.is_hermitian else linear
-        # If X cancels to most of its digits, the residual is mostly rounding, and is no better guide.
+        # Keep the old term if the new one would move Y by more than threshold·‖Y‖. Where cancellation costs X
+        # most of its digits, the computed residual is mostly rounding error.
         shift = norm((linear - objective.range_part) / (factors.curvature + rho))
         return jnp.where(shift <= self.threshold * norm(Y), linear, objective.range_part)

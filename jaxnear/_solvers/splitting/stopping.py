@@ -13,8 +13,8 @@ from jaxnear._problem.problem import Problem
 from jaxnear._sets.block import Copies
 
 _STAND_IN = 1e-3  # of the problem's scale, for an X or a multiplier that vanishes
-_STEP_ROUNDING, _PER_ROOT = 8, 1.5  # in ε: what one step leaves, and how that grows with √n
-_CLEAR_GAIN = 0.7  # rounding makes the optimality wander by less
+_STEP_ROUNDING, _PER_ROOT = 8, 1.5  # one step's relative error is (_STEP_ROUNDING + _PER_ROOT·√n) ε
+_CLEAR_GAIN = 0.7  # the factor by which the optimality must fall to count. Rounding changes it by less
 _PATIENCE = 32  # steps without a gain: enough for ρ to be reviewed a few times
 
 
@@ -34,7 +34,7 @@ class Residuals(NamedTuple):
     """What one step shows."""
 
     relative: Relative
-    squared: Array  # the step's length, which a plain step never raises
+    squared: Array  # Σ ρᵢ ‖primalᵢ‖², which never rises under steps without extrapolation
     sizes: Array  # of each copy
     rounding: float
 
@@ -43,9 +43,9 @@ class ResidualScales(NamedTuple):
     """The sizes that residuals are measured against where the iterate itself has none."""
 
     gradient_norm: Array  # of f, away from the minimiser
-    length: Array  # of a safe gradient step from zero, which no unconstrained minimiser falls short of
+    length: Array  # gradient_norm / f's largest curvature. Without constraints, ‖minimiser‖ is at least this
     rounding: float  # the relative error of one step
-    stray: Array | float = 0.0  # the size of a linear term whose rounding no iteration can balance
+    stray: Array | float = 0.0  # the norm of a linear term whose rounding error lies partly in f's null space
 
     @classmethod
     def of(cls, objective: DiagonalisedObjective, smallest: Array | float) -> "ResidualScales":
