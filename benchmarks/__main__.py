@@ -27,7 +27,8 @@ SECTIONS = {
     "specialists": "specialists",
     **dict.fromkeys(("low_rank", "denoising", "minima"), "low_rank"),
     **dict.fromkeys(("general", "published", "direct", "batches"), "speed"),
-    **dict.fromkeys(("gradients", "first_call"), "costs"),
+    "gradients": "costs",
+    "first_calls": "first_calls",
     "compile_growth": "compile_growth",
     **dict.fromkeys(("overhead", "growth", "large_matrix"), "costs"),
     "cutoffs": "cutoffs",
@@ -81,13 +82,14 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="small sizes and one seed")
     parser.add_argument("--output", type=Path, default=Path("benchmarks/output"), help="folder to write to")
     parser.add_argument("--matrix", type=Path, help="a MATLAB file with an invalid correlation matrix A")
+    parser.add_argument("--baseline", type=Path, help="another checkout, to time its first calls too")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
 
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", module="cvxpy|diffcp")
-    options = Options(arguments.quick, arguments.output, arguments.matrix)
+    options = Options(arguments.quick, arguments.output, arguments.matrix, arguments.baseline)
     options.output.mkdir(parents=True, exist_ok=True)
     scope = "A quick run at small sizes. " * options.quick
     provenance = f"<sub>{scope}{describe_machine()}</sub>\n"

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.io
-from jaxnear._compat.code_generator import QUICK_OPTIONS, can_compile_quickly
 
 import jaxnear as jn
 from benchmarks.families import ITERATIVE, instance
 from benchmarks.timing import Options, Table, once, require, seconds, side_by_side, times, warm
+from jaxnear._compat.compilation import Effort
 
 
 def _value_and_gradient(name: str) -> Callable[..., Any]:
@@ -34,34 +34,19 @@ def _in_a_new_process(*words: object) -> list[float]:
     ]
 
 
-def first_call(options: Options) -> Table:
-    def measure(kind: str, name: str) -> float:
-        return float(np.median([_in_a_new_process(kind, name) for _ in options.seeds]))
-
-    rows = []
-    for name in options.some(ITERATIVE):
-        rows.append([name, *(seconds(measure(kind, name)) for kind in ("solve", "jit", "gradient"))])
-    note = (
-        "The square family at n = 64, tracing and compilation included, in a new process after JAX has "
-        "started."
-    )
-    header = ["set", "solve", "solve inside your own `jit`", "value and gradient"]
-    return Table("First call", note, header, rows)
-
-
 def overhead(options: Options) -> Table:
     A, B, C, _ = jax.device_put(instance("PSD", "square", 4, 0))
     rows = []
     for function in (jn.solve, jn.nearest):
         call = functools.partial(function, constraint=jn.PSD() & jn.Trace(1))
-        bare = jax.jit(lambda A, B, C, call=call: call(A, B=B, C=C)).lower(A, B, C)
-        bare = bare.compile(QUICK_OPTIONS if can_compile_quickly() else None)  # as the call itself is
+        bare = jax.jit(lambda A, B, C, call=call: call(A, B=B, C=C, fallback=False)).lower(A, B, C)
+        bare = bare.compile(Effort.SMALL.options)  # as the call itself is
         # The difference is smaller than the machine's drift, so the two alternate call by call.
         pair = functools.partial(call, A, B=B, C=C), functools.partial(bare, A, B, C)
         whole, compiled = np.median([[once(run)[0] for run in pair] for _ in range(2000)], axis=0)
         added = max(whole - compiled, 0)
         rows.append([function.__name__, seconds(whole), seconds(compiled), seconds(added)])
-    note = "A warm call at n = 4 with `PSD() & Trace(1)`, beside the same program compiled ahead of time."
+    note = "A warm call at n = 4 with `PSD() & Trace(1)`, beside its quick program compiled ahead of time."
     return Table("Python overhead", note, ["function", "call", "program alone", "added"], rows)
 
 
@@ -163,21 +148,12 @@ def _peak_memory() -> int:
     return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
-def _child(kind: str, subject: str) -> None:
+def _child(dtype: str, file: str) -> None:
     jax.config.update("jax_enable_x64", True)
-    if kind in ("float32", "float64"):
-        A = scipy.io.loadmat(subject)["A"].astype(kind)
-        elapsed, solution = once(lambda: jn.solve(A, jn.Correlation()))
-        require(bool(solution.converged), f"{subject} did not converge")
-        print(len(A), elapsed, solution.steps, solution.residual, _peak_memory())
-        return
-    A, B, C, _ = jax.block_until_ready(jax.device_put(instance(subject, "square", 64, 0)))
-
-    def solve(A: Any, B: Any, C: Any) -> jn.Solution:
-        return jn.solve(A, getattr(jn, subject)(), B=B, C=C)
-
-    function = {"solve": solve, "jit": jax.jit(solve), "gradient": _value_and_gradient(subject)}[kind]
-    print(once(functools.partial(function, A, B, C))[0])
+    A = scipy.io.loadmat(file)["A"].astype(dtype)
+    elapsed, solution = once(lambda: jn.solve(A, jn.Correlation()))
+    require(bool(solution.converged), f"{file} did not converge")
+    print(len(A), elapsed, solution.steps, solution.residual, _peak_memory())
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ class Options(NamedTuple):
     quick: bool
     output: Path
     matrix: Path | None
+    baseline: Path | None = None
 
     @property
     def seeds(self) -> range:

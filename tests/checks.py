@@ -8,18 +8,9 @@ from tests.differences import assert_gradient, probe
 from tests.oracle import objective, optimum, violation
 
 
-def solve(A, constraint, max_steps=None, method="auto", **arguments):
-    """Pass `max_steps` unless it would change the method, so that tests with and without share a program."""
-    pivots = method == "auto" and isinstance(
-        constraint, jn.Nonnegative | jn.Box | jn.FixedEntries | jn.Stochastic
-    )
-    max_steps = max_steps or (None if pivots else 10_000)
-    return jn.solve(A, constraint, method=method, max_steps=max_steps, **arguments)
-
-
 def assert_optimal(A, constraint, *, method="auto", exact=1e-12, tol=None, **arguments):
     exact = 1e-8 if isinstance(constraint, jn.Linear) else exact  # it has no projection to end with
-    solution = solve(A, constraint, method=method, tol=tol, **arguments)
+    solution = jn.solve(A, constraint, method=method, tol=tol, **arguments)
     X, size = np.asarray(solution.X), np.linalg.norm(np.nan_to_num(A))
     excess = (objective(X, A, **arguments) - optimum(constraint, A, **arguments)) / size
     assert violation(constraint, X) <= exact * max(1, np.abs(X).max())

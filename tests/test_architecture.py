@@ -13,8 +13,8 @@ SOURCES = {
     for path in PACKAGE.rglob("*.py")
 }
 LAYERS = (
-    "_compat _jax _linalg _sets _problem _manifolds _verifier _methods _solution _pipeline _progress "
-    "_errors _api _table _misread repair optax"
+    "_compat _jax _interop _linalg _sets _problem _manifolds _verifier _driver _solvers _solution _pipeline "
+    "_progress _errors _api repair optax"
 )
 SET_MODULES = "affine base entries general linear nonconvex norms penalty semidefinite stochastic sums"
 
@@ -36,16 +36,26 @@ def test_imports_run_one_way():
     ("layers", "forbidden"),
     [
         (
-            ("_manifolds", "_methods", "_verifier"),
+            ("_problem", "_manifolds", "_driver", "_solvers", "_verifier"),
             {f"_sets.{name}" for name in SET_MODULES.split()},
         ),
-        (("_methods",), {f"_verifier.{name}" for name in ("verify", "stationarity", "projection")}),
+        (("_solvers",), {f"_verifier.{name}" for name in ("verify", "stationarity", "projection")}),
     ],
     ids=["no method knows a set's class", "no method judges its own answer"],
 )
 def test_a_layer_keeps_to_its_interface(layers, forbidden):
     assert forbidden <= set(SOURCES)
     assert [m for m in SOURCES if m.startswith(layers) and forbidden & set(imports(m))] == []
+
+
+def test_no_solver_imports_another():
+    pairs = [(m, i) for m in SOURCES for i in imports(m) if m.split(".")[0] == i.split(".")[0] == "_solvers"]
+    assert pairs and [(m, i) for m, i in pairs if m.split(".")[1] != i.split(".")[1]] == []
+
+
+def test_no_solver_gives_the_verifier_a_bound_to_take_on_trust():
+    givers = {m.split(".")[0] for m, tree in SOURCES.items() if "arg='lower_bound'" in ast.dump(tree)}
+    assert givers == {"_problem"}
 
 
 def test_only_one_folder_reads_the_version_of_jax():

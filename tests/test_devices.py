@@ -77,14 +77,14 @@ def lowered(function, platform, *arguments):
 
 
 @pytest.mark.parametrize("case", METHODS, ids=lambda case: "-".join(case[:2]))
-def test_a_callers_vmap_exports_for_accelerators(float32, strict, case):
+def test_a_callers_vmap_lowers_for_accelerators(float32, strict, case):
     program, point = single_precision_program(*case)
     batch = jax.tree.map(lambda x: np.stack([x, x]), point)
-    text = jax.export.export(jax.jit(jax.vmap(program)), platforms=("cuda", "rocm", "tpu"))(
-        batch
-    ).mlir_module()
-    assert not re.search(r"[<x]f64>|callback", text)
-    assert_full_precision(text)
+    traced = jax.jit(jax.vmap(program)).trace(batch)
+    for platforms in (("tpu",), ("cuda", "rocm")):
+        text = traced.lower(lowering_platforms=platforms).as_text()
+        assert "callback" not in text and ("cuda" in platforms or not re.search(r"[<x]f64>", text))
+        assert_full_precision(text)
 
 
 @pytest.mark.slow
@@ -203,7 +203,7 @@ def test_an_accelerators_branches_give_the_same_answers(monkeypatch):
     A = Draw(0)(3, *A.shape) * np.array([1, 10, 100])[:, None, None]
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *operands, cpu, default: default(*operands))
     solution = jn.solve(A, constraint, **sides)
-    assert solution.converged.all() and solution.steps.max() < 200  # before any finisher
+    assert solution.converged.all() and solution.steps.max() < 200  # before any fallback
     for X, target in zip(solution.X, A, strict=True):
         assert objective(X, target, **sides) <= optimum(constraint, target, **sides) * (1 + 1e-7)
 

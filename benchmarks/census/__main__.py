@@ -40,7 +40,7 @@ def parse() -> argparse.Namespace:
         "--against", type=Path, metavar="FILE", help="list what was right there and is flagged"
     )
     parser.add_argument("--shard", default="0/1", metavar="i/n", help="every nth layout from the ith, i < n")
-    parser.add_argument("--tpu-algorithms", action="store_true", help="for `eigh` and `svd`, run on the CPU")
+    parser.add_argument("--tpu-algorithms", action="store_true", help="a TPU's path, run on the CPU")
     parser.add_argument("--no-fallback", action="store_true", help="solve with `fallback=False`")
     options = parser.parse_args()
     options.seeds = options.seed or [0]

@@ -76,8 +76,8 @@ class Goal(Node):
     problem: Problem
     coordinates: Coordinates  # for the fallback to work in
     tangent: Tangent | None
+    rounding: Array  # the relative size below which a singular value is noise in the data
     projected: tuple[int, ...] = static()  # the blocks that a candidate has multipliers for
-    rounding: float = static()  # the data's ε. In any precision, a direction that is weaker counts as none
 
     @classmethod
     def of(
@@ -87,7 +87,11 @@ class Goal(Node):
         tangent: Tangent | None = None,
         projected: tuple[int, ...] = (0,),
     ) -> "Goal":
-        return cls(problem, coordinates, tangent, projected, epsilon(problem.A))
+        """In float64, a fit to the rounding of a float32 B would have a huge X. A ridge prevents that too."""
+        rounding = jnp.asarray(epsilon(problem.A), problem.A.real.dtype)
+        if problem.ridge is not None:
+            rounding = jnp.where(problem.ridge > 0, 0, rounding)
+        return cls(problem, coordinates, tangent, rounding, projected)
 
 
 class Fallback(Protocol):

@@ -26,8 +26,8 @@ class Preconditioner(NamedTuple):
         shifted: like `apply`, but it drops no direction. It allows the search on the faces.
         has_faint_directions: whether a direction is weak in both B and C. Rounding either of them leaves it
             intact, so it decides X, but its share of the gradient is below the rounding of the rest.
-        lower_bound: a μ with H ⪰ μ M. The verifier cannot check it, so only `preconditioner_of` sets it, from
-            the factors of the data. No solver does.
+        lower_bound: a μ with H ⪰ μ M. The verifier cannot check it, so only the factorisations in this
+            package set it, which see the data and no answer. No solver does.
     """
 
     apply: Callable[[Array, Array], Array] | None

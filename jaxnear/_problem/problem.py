@@ -119,6 +119,16 @@ class Problem(Node):
         C = jnp.concatenate([self.C, root * jnp.eye(q, dtype=root.dtype)], axis=1)
         return self._replace(A=jnp.pad(self.A, ((0, 0), (0, q))), C=C, ridge=None)
 
+    def polar_operands(self) -> tuple[Array, Array | None, bool]:
+        """Return two factors of Bᴴ A Cᴴ, for at most one side, and whether they are those of its transpose.
+
+        Their product is not wide, and the first factor is A or Aᵀ.
+        """
+        A, B, C = self.A, self.B, self.C
+        if B is not None or (C is None and len(A) < len(A.T)):
+            return A.T, None if B is None else B.conj(), True
+        return A, None if C is None else C.conj().T, False
+
     def violation(self, X: Array) -> Array:
         """Return how far X is outside the worst of the sets, on that set's own scale."""
         return largest([jnp.zeros((), X.real.dtype), *(block._violation(X) for block in self.blocks)])

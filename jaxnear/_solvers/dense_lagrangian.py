@@ -35,7 +35,7 @@ _COST = 400  # of a whole solve, in steps of the splitting
 _MOST_STEPS = 300  # a solve that succeeds seldom takes half as many
 _MOST_INNER_STEPS = 45  # of one minimisation. A larger ρ then does more good
 _MOST_IDLE = 4  # minimisations without a gain, since the last digits come and go
-_DEPENDENT = 4  # in the data's ε, relative to f's largest: a smaller singular value counts as zero
+_DEPENDENT = 4  # times the data's rounding and f's largest: a smaller singular value counts as zero
 _RESOLVED = 4  # times the damping: a pivot this large is the problem's own
 _SQUARE_ARRAYS = 4  # that a step holds at once
 # The first ρ over f's curvature, as a power of ε: to find the face, and to keep it.
@@ -178,7 +178,9 @@ def _advance(flat: _Flat, state: _State) -> _State:
 
     values, V = flat.spectrum(jnp.sum(across, axis=0))
     # Rounding B and C moves the gradient this far, in whatever precision it is then computed.
-    noise = unit * norm(normals) + max(unit, flat.rounding) * jnp.sqrt(flat.curvature) * norm(state.misfit)
+    noise = unit * norm(normals) + jnp.maximum(unit, flat.rounding) * jnp.sqrt(flat.curvature) * norm(
+        state.misfit
+    )
     least = (norm((gradient @ V) * (values == 0)) / _STRIDE + noise) / size + flat.eps**2 * flat.curvature
     damping = least + state.caution
     factor = lapack.qr(jnp.concatenate([flat.factor, (V * jnp.sqrt(rho * values + damping)).T]))[1]

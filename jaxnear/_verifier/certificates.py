@@ -58,11 +58,8 @@ class Clipped(NamedTuple):
 
 
 class Polar(NamedTuple):
-    """X is a multiple of Q, the polar factor of G = left·right. V nearly diagonalises Gᴴ G."""
+    """Q is the polar factor of G, the product of `Problem.polar_operands`. V nearly diagonalises Gᴴ G."""
 
-    X: Array
-    left: Array
-    right: Array | None
     Q: Array
     V: Array
 

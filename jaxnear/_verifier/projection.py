@@ -14,7 +14,14 @@ from jaxnear._compat.kernels import unfused
 from jaxnear._jax.loop import when
 from jaxnear._jax.numerics import divide, epsilon, largest, norm, ratio
 from jaxnear._linalg.coordinates import Scaling
-from jaxnear._linalg.products import add_diagonal, adjoint, column_norms, hermitian_part, set_diagonal
+from jaxnear._linalg.products import (
+    add_diagonal,
+    adjoint,
+    column_norms,
+    diagonal,
+    hermitian_part,
+    set_diagonal,
+)
 from jaxnear._linalg.spectral import EIGENVALUE_ERROR
 from jaxnear._problem.problem import Problem
 from jaxnear._sets.rounding import round_into
@@ -83,16 +90,19 @@ def _verify_moved(
     return Verdict.of(verdict.X, optimality, error_ratio, aim_ratio, verdict.step, limit)
 
 
-def verify_polar(problem: Problem, X: Array, left: Array, right: Array | None, Q: Array, V: Array) -> Verdict:
-    """Judge X, whose unscaled form Q should make Qᴴ G Hermitian for G = left·right, and span G's columns.
+def verify_polar(problem: Problem, Q: Array, V: Array) -> Verdict:
+    """Judge the polar factor of G: Q must span G's columns, and H = Qᴴ G must be Hermitian and semidefinite.
 
-    Any unitary V will do. One that nearly diagonalises Gᴴ G lets each defect be divided by the singular
-    values that resist it, which gives the error in Q.
+    In a basis V that nearly diagonalises Gᴴ G, each of the first two defects is divided by the singular
+    values that resist it, which gives the error in Q. In any unitary basis, the lengths of G's columns add up
+    to at least its nuclear norm, which is the greatest tr H. So their excess over tr H bounds the duality
+    gap.
     """
-    verdict = verify_projection(problem, X)
+    (left, right, is_turned), (form,) = problem.polar_operands(), problem.forms
+    verdict = verify_projection(problem, form.scale * (Q.T if is_turned else Q))
     if right is None:
         return verdict
-    limit, noise = limits_and_aims(X)[0].X, BACKWARD_ERROR * epsilon(X)
+    limit, noise = limits_and_aims(Q)[0].X, BACKWARD_ERROR * epsilon(Q)
     Q, turned = Q @ V, right @ V
     G = unfused(left @ turned)
     lengths, H = column_norms(turned), adjoint(Q) @ G
@@ -101,6 +111,11 @@ def verify_polar(problem: Problem, X: Array, left: Array, right: Array | None, Q
     resistance = jnp.where(lengths > noise * norm(right), column_norms(G) + rounding / limit, jnp.inf)
     skew, outside = H - adjoint(H), G - Q @ H
     error = norm((divide(skew, resistance + resistance[:, None]), divide(outside, resistance))) / norm(Q)
+    sizes, gains = column_norms(G), diagonal(H).real
+    if form.proper:  # if det G < 0, the least singular value counts against the greatest tr H
+        is_least = sizes[-1] <= jnp.min((1 + limit) * sizes + rounding)
+        gains = jnp.where(is_least & (jnp.arange(len(V)) == len(V) - 1), sizes, gains)
+    error = jnp.maximum(error, ratio(jnp.sum(sizes - gains), jnp.sum(sizes + rounding / limit)))
     optimality = jnp.maximum(
         verdict.optimality,
         jnp.where(error > limit, error, divide(norm((skew, outside)), norm(left) * norm(right))),

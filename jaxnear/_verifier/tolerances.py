@@ -31,9 +31,18 @@ class Tolerances(NamedTuple):
         return Tolerances(*map(jnp.maximum, self, map(operator.mul, _PER_TOL, powers)))
 
 
-_LIMITS = ByPrecision(Tolerances(2e-2, 5e-3, 8e-5, 3e-4, 0.6), Tolerances(3e-4, 5e-6, 5e-8, 3e-7, 0.6))
-_AIMS = ByPrecision(Tolerances(3e-3, 1e-3, 2e-6, 3e-4, 0.1), Tolerances(1e-6, 1e-7, 1e-8, 3e-7, 0.1))
-_PER_TOL = Tolerances(1, 0.1, 5, 30, 0)  # so that float32's default `tol` asks for about the limits
+# The manual calls wrong 5% or 0.1% in X, 1% or 1e-5 in the residual, and 1e-3 or 1e-6 outside a set.
+_LIMITS = ByPrecision(
+    single=Tolerances(X=2e-2, residual=5e-3, data=8e-5, membership=3e-4, backward=0.6),
+    double=Tolerances(X=3e-4, residual=5e-6, data=5e-8, membership=3e-7, backward=0.6),
+)
+# What the default `tol` reaches with room to spare on well-conditioned data.
+_AIMS = ByPrecision(
+    single=Tolerances(X=3e-3, residual=1e-3, data=2e-6, membership=3e-4, backward=0.1),
+    double=Tolerances(X=1e-6, residual=1e-7, data=1e-8, membership=3e-7, backward=0.1),
+)
+# Multiples of √tol, √tol, tol and tol, so that float32's default `tol` asks for no more than its limits.
+_PER_TOL = Tolerances(X=1, residual=0.1, data=5, membership=30, backward=0)
 _DERIVATIVE_LIMIT = ByPrecision(3e-2, 2e-3)
 
 

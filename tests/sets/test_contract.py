@@ -6,7 +6,7 @@ import pytest
 
 import jaxnear as jn
 from tests.catalogue import CONVEX, PROJECTIONS, SETS, problem
-from tests.checks import assert_differentiable, assert_optimal, solve
+from tests.checks import assert_differentiable, assert_optimal
 from tests.oracle import objective, violation
 
 RANKS = [(None, None), (2, None), (None, 1), (2, 2), (0, None)]
@@ -75,7 +75,7 @@ def test_a_member_comes_back_unchanged(name):
 @pytest.mark.parametrize("method", ["auto", "dykstra"])
 def test_is_feasible_when_the_steps_run_out(name, method):
     A, constraint, sides = problem(name)
-    solution = solve(A, constraint, method=method, max_steps=3, **sides)
+    solution = jn.solve(A, constraint, method=method, max_steps=3, **sides)
     assert (solution.status, solution.steps) == (jn.Status.MAX_STEPS, 3)
     assert violation(constraint, solution.X) <= 1e-14
     assert solution.residual == pytest.approx(objective(solution.X, A, **sides))

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
+from jaxnear._problem.preconditioner import Preconditioner
 from jaxnear._problem.problem import Problem
 from jaxnear._sets.entries import orthant
 from jaxnear._sets.semidefinite import PSDCone
-from jaxnear._verifier.certificates import Preconditioner, Projected, Stationary
+from jaxnear._verifier.certificates import Projected, Stationary
 from jaxnear._verifier.verify import verify
 
 

@@ -84,4 +84,4 @@ def task_for(goal: Goal, direction: Array, max_steps: Array) -> Task:
         start = goal.coordinates.to_x(tangent.offsets[0])
         lower, upper = jnp.where(tangent.held, start, -jnp.inf), jnp.where(tangent.held, start, jnp.inf)
         linear_term = goal.coordinates.gradient_to_x(tangent.linear_term)
-    return Task(problem, start, lower, upper, linear_term, max_steps, polyhedron.axis, goal.rounding)
+    return Task(problem, start, lower, upper, linear_term, max_steps, goal.rounding, polyhedron.axis)

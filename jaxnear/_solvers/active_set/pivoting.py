@@ -15,7 +15,7 @@ from jax import Array
 from jaxnear._jax.loop import while_loop
 from jaxnear._jax.numerics import divide, inner, norm
 from jaxnear._problem.problem import Problem
-from jaxnear._solvers.active_set.task import DEPENDENT, IMITATED, STUCK, FaceSearch, State, Task, Vertex
+from jaxnear._solvers.active_set.task import IMITATED, STUCK, FaceSearch, State, Task, Vertex
 
 _MOST_PASSES = 8  # of Gram–Schmidt. Each gains a factor of ε κ
 _MOST_REFINEMENTS = 6  # steps on one face, each of which gains the same
@@ -39,7 +39,7 @@ class _Directions(FaceSearch):
 
     def is_independent(self, z: Array, length: Array) -> Array:
         doubt = 1 if self.task.doubt is None else self.task.doubt
-        return length > doubt * DEPENDENT * self.task.rounding * norm(z)
+        return length > doubt * self.least_image * norm(z)
 
     def conjugate(self, z: Array, directions: Array) -> tuple[Array, Array]:
         """Remove from z what the directions can imitate, again while that shortens its image much."""

@@ -14,7 +14,7 @@ from jaxnear._compat.kernels import vectorisable
 from jaxnear._jax.loop import batch_any, while_loop
 from jaxnear._linalg.products import add_diagonal, diagonal, transposed
 from jaxnear._solvers.active_set.tableau import Pivot, Room, Tableau, without_sums
-from jaxnear._solvers.active_set.task import DEPENDENT, FaceSearch, State, Task, Vertex
+from jaxnear._solvers.active_set.task import FaceSearch, State, Task, Vertex
 
 _LEAST_PIVOT = 16  # in ε of a diagonal entry of the Gram matrix: a smaller one may have no correct digit
 _MOST_ROUNDS = 4  # one finds the face, and each of the others gains a factor of ε κ² on it
@@ -45,8 +45,8 @@ class _Sweeping(FaceSearch):
         return 1 if coupled == 1 else p, 1 if coupled == 0 else q
 
     @property
-    def least_pivot(self) -> float:
-        return max(_LEAST_PIVOT * self.eps, (DEPENDENT * self.task.rounding) ** 2)
+    def least_pivot(self) -> Array:
+        return jnp.maximum(_LEAST_PIVOT * self.eps, self.least_image**2)
 
     def rows(self, M: Array) -> Array:
         """Return a row for each part."""

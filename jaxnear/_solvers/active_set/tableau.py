@@ -49,7 +49,7 @@ class Tableau(NamedTuple):
         pull = jnp.where(free, gradient, 0)[:size] @ entries
         return cls(entries, _signed(pivots, free), pull - jnp.where(free, 0, gradient), jnp.zeros_like(pull))
 
-    def choose(self, room: Room, shape: Shape, axis: int | None, least: float) -> tuple[Pivot, Array]:
+    def choose(self, room: Room, shape: Shape, axis: int | None, least: Array) -> tuple[Pivot, Array]:
         """Hold the first entry that meets a bound on the way to the face's minimiser, or else free one.
 
         Also return whether there is one. The part has this `shape`, and keeps its sums along the `axis`.

@@ -18,7 +18,7 @@ from jaxnear._problem.problem import Problem
 from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.tolerances import TYPICAL_ERROR
 
-DEPENDENT = 4  # in the data's ε: a unit direction with a shorter image is linearly dependent
+_DEPENDENT = 4  # times the rounding: a unit direction with a shorter image is linearly dependent
 _PIVOTS = 3  # for each unknown. More than that is cycling in rounding error, and the threshold starts to rise
 # The share of its possible rounding error above which a slope frees an entry. That error is seldom reached,
 # and in float32 it can hide an entry of 2% on an ill-conditioned face, which changes the derivative entirely.
@@ -36,8 +36,8 @@ class Task(Node):
     upper: Array
     linear_term: Array | None
     max_steps: Array
+    rounding: Array  # of the data, which decides linear dependence even in a wider precision
     axis: int | None = static()
-    rounding: float = static()  # the data's ε, which decides linear dependence even in a wider precision
     coupled: int | None = static(default=None)  # the axis along which a part lies, if there are several
     doubt: Array | None = None  # the factor by which a direction must be clearer of rounding than usual
 
@@ -82,6 +82,10 @@ class FaceSearch:
         self.linear_term = 0 if task.linear_term is None else task.linear_term / self.gains
         self.root = 0 if self.problem.ridge is None else jnp.sqrt(self.problem.ridge) / self.gains
         self.eps, self.worth_trying = epsilon(task.start), _WORTH_TRYING.of(task.start.dtype)
+
+    @property
+    def least_image(self) -> Array:
+        return _DEPENDENT * jnp.maximum(self.task.rounding, self.eps)
 
     def first(self, inverse: Any) -> State:
         y, zero = self.task.start * self.gains, jnp.zeros((), jnp.int32)

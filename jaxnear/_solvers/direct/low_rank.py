@@ -6,13 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._driver.method import Method, Outcome, Proposal, Request
-from jaxnear._jax.numerics import divide, every
-from jaxnear._linalg.products import Pair, add_diagonal, adjoint, sandwich, sandwich_adjoint, transposed
+from jaxnear._linalg.products import Pair, add_diagonal, adjoint, sandwich, sandwich_adjoint
 from jaxnear._linalg.spectral import truncate
-from jaxnear._linalg.svd import graded_svd, thin_svd, whiten, with_pseudoinverse_derivative
+from jaxnear._linalg.svd import thin_svd, with_pseudoinverse_derivative
 from jaxnear._problem.kkt import KKTSystem
-from jaxnear._problem.preconditioner import Preconditioner
 from jaxnear._problem.problem import Problem
+from jaxnear._problem.whitening import WhitenedSides
 from jaxnear._sets import forms
 from jaxnear._solvers.direct.refining import Refining
 from jaxnear._verifier.certificates import Projected, Stationary
@@ -37,11 +36,9 @@ class _Whitened:
 
     def __init__(self, problem: Problem) -> None:
         rank, shift = _bound(problem)
-        (Q_B, Z_B, B_inverse), B_whole = _whiten(problem.B, problem.ridge)
-        right, C_whole = _whiten(transposed(problem.C), problem.ridge)
-        Q_C, Z_C, C_inverse = map(transposed, right)
-        self.bases, self.maps = (Q_B, Q_C), (Z_B, Z_C)
-        self.system = _LowRank(Z_B, Z_C, (B_inverse, C_inverse), (B_whole, C_whole))
+        sides = WhitenedSides.of(problem)
+        self.bases, self.maps = (Q_B, Q_C), (Z_B, Z_C) = sides.bases, sides.maps
+        self.system = _LowRank(Z_B, Z_C, sides.inverses, sides.whole)
         origin = _shifted(problem.zeros(), problem)
         self.G = sandwich_adjoint(Q_B, problem.A if shift is None else problem.A - problem.fit(origin), Q_C)
         self.Y, X = self.G, sandwich(Z_B, self.G, Z_C)
@@ -49,10 +46,7 @@ class _Whitened:
             U, s, V = thin_svd(self.G)
             columns, rows = U[:, :rank] * s[:rank], adjoint(V[:, :rank])
             self.Y, X = columns @ rows, sandwich(Z_B, columns, None) @ sandwich(None, rows, Z_C)
-        self.X, self.is_injective = X + origin, every([B_whole, C_whole])
-        self.preconditioner = Preconditioner(
-            lambda e, _: sandwich(Z_B, sandwich_adjoint(Z_B, e, Z_C), Z_C), self.is_injective
-        )
+        self.X, self.preconditioner = X + origin, sides.preconditioner(X)
 
 
 class Pseudoinverse(Refining):
@@ -64,7 +58,7 @@ class Pseudoinverse(Refining):
         self.first, self.preconditioner = self.whitened.X, self.whitened.preconditioner
 
     def certify(self, unknown: Array) -> Proposal:
-        resolved = self.whitened.is_injective
+        resolved = self.preconditioner.is_definite
         return Proposal(Stationary(unknown, self.preconditioner, resolved=resolved, has_derivative=False))
 
     def conclude(self, state: Any, details: None, verdict: Verdict) -> Outcome:
@@ -85,28 +79,13 @@ class Truncation(Method):
             whitened.preconditioner,
             exact_normal=None if ridge is None else ridge * sandwich(Z_B, tail, Z_C),
             discarded=-sandwich(Q_B, tail, Q_C),
-            resolved=whitened.is_injective,
+            resolved=whitened.preconditioner.is_definite,
             has_derivative=False,
         )
         return Proposal(certificate, details=outcome)
 
     def conclude(self, state: None, details: Outcome, verdict: Verdict) -> Outcome:
         return details
-
-
-def _whiten(M: Array | None, ridge: Array | None) -> tuple[tuple[Array | None, ...], Array | bool]:
-    """Return Q, Z and M⁺, and whether no direction was dropped.
-
-    With a ridge, whiten M stacked on √ridge·I, and keep the rows of Q that belong to M.
-    """
-    if M is None:
-        return (None, None, None), True
-    if ridge is None:
-        factors = whiten(M)
-        return (factors.Q, factors.Z, factors.pseudoinverse), factors.is_injective
-    U, s, V = graded_svd(M)
-    scale = divide(s != 0, jnp.sqrt(s**2 + ridge))
-    return (U * (s * scale), V * scale, divide(V, s) @ adjoint(U)), jnp.all(s != 0) & (len(s) == len(V))
 
 
 def _bound(problem: Problem) -> forms.RankBound:

@@ -5,7 +5,6 @@ from jax import Array, lax
 
 from jaxnear._driver.method import Method, Outcome, Proposal
 from jaxnear._linalg.coordinates import Scaling
-from jaxnear._linalg.products import adjoint
 from jaxnear._linalg.spectral import polar_factor
 from jaxnear._linalg.spectral_map import Clamp, Strongest, spectral_map
 from jaxnear._sets import forms
@@ -51,11 +50,6 @@ class Procrustes(DirectProjection):
     """With ‖B X C‖ and ‖X‖ constant, X maximises ⟨Bᴴ A Cᴴ, X⟩, and so is a polar factor."""
 
     def propose(self, state: None, running: Array) -> Proposal:
-        A, B, C, (form,) = self.live.A, self.live.B, self.live.C, self.live.forms
-        if turned := B is not None or (C is None and len(A) < len(A.T)):
-            left, right = A.T, None if B is None else B.conj()
-        else:
-            left, right = A, None if C is None else adjoint(C)
+        (left, right, is_turned), (form,) = self.live.polar_operands(), self.live.forms
         Q, V = polar_factor(left, right, form.proper)
-        X = form.scale * (Q.T if turned else Q)
-        return Proposal(Polar(X, left, right, Q, V), details=X)
+        return Proposal(Polar(Q, V), details=form.scale * (Q.T if is_turned else Q))

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 from jax import Array
 
 from jaxnear._driver.method import Outcome, Request
@@ -10,11 +9,10 @@ from jaxnear._jax.loop import when
 from jaxnear._jax.numerics import norm, ratio
 from jaxnear._linalg.coordinates import Scaling
 from jaxnear._linalg.refinement import iterative_refinement
-from jaxnear._problem.preconditioner import Preconditioner
+from jaxnear._problem.fits import Fit, fit_for
 from jaxnear._problem.problem import Problem
 from jaxnear._sets import forms
 from jaxnear._solvers.direct.derivative import Affine
-from jaxnear._solvers.direct.fits import Fit, fit_for
 from jaxnear._solvers.direct.refining import Refining
 from jaxnear._verifier.verdict import Verdict
 
@@ -29,9 +27,7 @@ class _Fitted(Affine):
     target: Array  # the A of `problem.plain()`. It gives `linear_transpose` the shape and dtype
 
     def invert(self, gradient: Array, scale: Array | None = None) -> Array:
-        # For a least-squares inverse K of a map L, K Kᴴ inverts Lᴴ L.
-        (R,) = jax.linear_transpose(self.fit, self.target)(gradient.conj())
-        return self.fit(R.conj())
+        return self.fit.invert(gradient, self.target)
 
 
 class SubspaceFit(Refining):
@@ -52,7 +48,7 @@ class SubspaceFit(Refining):
 
         self.first, _ = iterative_refinement(correct, X, _SETTLED, _MOST_REFINEMENTS, plain)
         self.system = _Fitted(self.problem, fit, plain.A)
-        self.preconditioner = Preconditioner(lambda e, _: self.system.invert(e), fit.is_injective, block)
+        self.preconditioner = fit.preconditioner(plain.A, block)
 
     def conclude(self, state: Any, details: None, verdict: Verdict) -> Outcome:
         return Outcome(system=self.system, root=self.system.root(verdict))

@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxnear._solvers.splitting.douglas_rachford.anderson import sketch
 from numpy.linalg import norm
 
 import jaxnear as jn
 from benchmarks.families import ITERATIVE, instance
 from jaxnear._linalg import lapack
+from jaxnear._solvers.splitting.anderson import sketch
 from tests.catalogue import Draw
-from tests.checks import assert_optimal, solve
+from tests.checks import assert_optimal
 from tests.oracle import objective, optimum
 
 
@@ -55,7 +55,7 @@ def test_a_sketch_keeps_the_lengths_of_structured_matrices(shape):
 def test_a_tight_solve_is_as_accurate_as_rounding_allows(name):
     """Rounding A alone moves the minimiser by 1e-15. An eigendecomposition adds a few times that."""
     A, B, C, planted = instance(name, "exact", 32, 0)
-    X = solve(A, getattr(jn, name)(), B=B, C=C, tol=0, max_steps=1000).X
+    X = jn.solve(A, getattr(jn, name)(), B=B, C=C, tol=0, max_steps=1000).X
     assert norm(X - planted) <= (1e-14 if name in ("PSD", "Correlation") else 2e-15) * norm(planted)
 
 

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import jaxnear as jn
 from tests.catalogue import PROJECTIONS, SETS, Draw, problem
-from tests.checks import solve
 from tests.oracle import objective, violation
 
 
@@ -62,9 +61,9 @@ def test_an_answer_that_overflows_is_flagged():
 @pytest.mark.parametrize("name", SETS)
 def test_scaling_a_and_b_together_changes_nothing(name):
     A, constraint, sides = problem(name)
-    expected = solve(A, constraint, **sides)
+    expected = jn.solve(A, constraint, **sides)
     for scale in (1e170, 1e-170):
-        found = solve(scale * A, constraint, B=scale * sides["B"], C=sides["C"])
+        found = jn.solve(scale * A, constraint, B=scale * sides["B"], C=sides["C"])
         assert found.converged and found.residual / scale == pytest.approx(expected.residual)
         np.testing.assert_allclose(found.X, expected.X, atol=1e-8)
 
@@ -72,9 +71,9 @@ def test_scaling_a_and_b_together_changes_nothing(name):
 @pytest.mark.parametrize("name", ["PSD", "Nonnegative", "Rank", "Toeplitz"])
 def test_a_cone_scales_with_a(name):
     A, constraint, sides = problem(name)
-    expected = solve(A, constraint, **sides).X
+    expected = jn.solve(A, constraint, **sides).X
     for scale in (1e200, 1e-200):
-        found = solve(scale * A, jax.tree.map(lambda x, scale=scale: scale * x, constraint), **sides)
+        found = jn.solve(scale * A, jax.tree.map(lambda x, scale=scale: scale * x, constraint), **sides)
         np.testing.assert_allclose(found.X / scale, expected, atol=1e-8)
 
 

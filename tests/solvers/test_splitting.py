@@ -10,7 +10,7 @@ from numpy.linalg import norm
 import jaxnear as jn
 from benchmarks.families import ITERATIVE, instance
 from tests.catalogue import Draw, padded, problem
-from tests.checks import assert_optimal, solve
+from tests.checks import assert_optimal
 from tests.differences import assert_gradient, probe
 from tests.oracle import objective, optimum, violation
 
@@ -20,14 +20,14 @@ def test_converges_within_600_steps(name):
     constraint = getattr(jn, name)()
     for family, seed in itertools.product(("tall", "square", "graded", "units", "exact"), range(5)):
         A, B, C, planted = padded(name, family, 32, seed)
-        solution = solve(A, constraint, B=B, C=C)
+        solution = jn.solve(A, constraint, B=B, C=C)
         assert solution.converged and solution.steps <= 600, (family, seed)
         assert violation(constraint, solution.X) <= 1e-13 * np.abs(solution.X).max() * 32**0.5
         if family == "exact":
             assert norm(solution.X - planted) <= 1e-8 * norm(planted)
         elif family == "square":  # in the shape that the test of tight solves compiles
             A, B, C, _ = instance(name, family, 32, seed)
-            tight = solve(A, constraint, B=B, C=C, tol=1e-13).X
+            tight = jn.solve(A, constraint, B=B, C=C, tol=1e-13).X
             assert norm(solution.X - tight) <= 1e-7 * norm(tight)
 
 

@@ -13,8 +13,10 @@ from jaxnear._linalg.gsvd import gsvd
 from jaxnear._linalg.pattern import Symmetry
 from jaxnear._linalg.products import adjoint, column_norms, mirror, sandwich, sandwich_adjoint, transposed
 from jaxnear._linalg.svd import rank_tolerance, ranked_svd, thin_svd, whiten
+from jaxnear._problem.preconditioner import Preconditioner
 from jaxnear._problem.problem import Problem
 from jaxnear._sets import forms
+from jaxnear._sets.block import Block
 
 _IMITATED = 4  # times the rank's tolerance: a shorter image of `direction` means linear dependence
 
@@ -29,6 +31,16 @@ class Fit(Node):
 
     def __call__(self, R: Array) -> Array:
         raise NotImplementedError
+
+    def invert(self, gradient: Array, like: Array) -> Array:
+        """Apply K Kᴴ, which inverts f's Hessian within the set. K is this map, and takes matrices `like`."""
+        (R,) = jax.linear_transpose(self, like)(gradient.conj())
+        return self(R.conj())
+
+    def preconditioner(self, like: Array, block: Block) -> Preconditioner:
+        is_definite = jnp.asarray(self.is_injective)
+        bound = is_definite.astype(like.real.dtype)
+        return Preconditioner(lambda e, _: self.invert(e, like), is_definite, block, lower_bound=bound)
 
 
 def fit_for(problem: Problem, form: Any) -> Fit:
