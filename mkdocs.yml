@@ -33,6 +33,7 @@ nav:
       - Upgrading: upgrading.md
   - Inside:
       - Methods: methods.md
+      - The verifier: verifier.md
       - Benchmarks: benchmarks.md
       - Benchmark results: results/README.md
       - Architecture: architecture.md

@@ -63,8 +63,8 @@ def solve(
         callback: a host function of (step, optimality), such as `progress_bar()`.
         loss: a function such as `L1()` or `Huber(delta)`, in place of the squared norm of the misfit.
         penalty: a norm of X to add to the objective, such as `0.1 * L1()`.
-        fallback: with `False`, the methods that only ill-conditioned problems need are left out, so the
-            program compiles sooner. What the rest cannot prove is `MAX_STEPS`, or a derivative of NaN.
+        fallback: with `False`, the methods that only ill-conditioned problems need are left out, so a
+            `jit` compiles sooner. What the rest cannot prove is `MAX_STEPS`, or a derivative of NaN.
 
     >>> solution = jn.solve([1.0, -1.0, 2.0], jn.Nonnegative(), B=[[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
     >>> print(jnp.array_str(solution.X, precision=3), solution.converged)

@@ -5,7 +5,8 @@ import subprocess
 import sys
 
 from benchmarks.census.cache import FOLDER
-from benchmarks.census.runner import load, summary
+from benchmarks.census.judging import Verdict
+from benchmarks.census.runner import load, shares_by_family, summary, totals
 from benchmarks.compilation import quick_environment
 from benchmarks.timing import Options, Table
 
@@ -20,22 +21,43 @@ def census_extended(options: Options) -> Table:
     return _table(options, "Census of losses, penalties and further sets", "extended", quick_layout="huber")
 
 
+def without_fallback(options: Options) -> Table:
+    verdicts = [
+        verdict
+        for group, quick_layout in (("squares", "ball"), ("extended", "huber"))
+        for verdict in _verdicts(options, group, quick_layout, "--no-fallback")
+    ]
+    header, *rows = shares_by_family(verdicts)
+    counts = totals(verdicts).values()
+    rows.append(["wrong answers, not flagged", *(t.wrong for t in counts)])
+    rows.append(["wrong gradients, not flagged", *(t.wrong_gradients for t in counts)])
+    note = (
+        f"Both censuses, seed {REPORT_SEED}, with `fallback=False`: the share of each family of B that the "
+        "quick method proves. Gaussian is the well-conditioned family, and plain has no B or C."
+    )
+    return Table("Without the fallback", note, header, rows)
+
+
 def _table(options: Options, title: str, group: str, quick_layout: str) -> Table:
+    header, *rows = summary(_verdicts(options, group, quick_layout))
+    note = f"Seed {REPORT_SEED}. [The method](../benchmarks.md#the-census) defines what counts as wrong."
+    return Table(title, note, header, [[description.strip(), *cells] for description, *cells in rows])
+
+
+def _verdicts(options: Options, group: str, quick_layout: str, *flags: str) -> list[Verdict]:
     """Run one shard on each core. The cache's folder keeps each one's verdicts, and its list of failures."""
     shards = 1 if options.quick else os.cpu_count() or 1
     environment = quick_environment() | dict(os.environ)
     FOLDER.mkdir(parents=True, exist_ok=True)
-    files = [FOLDER / f"verdicts-{group}-{shard}.jsonl" for shard in range(shards)]
+    files = [FOLDER / f"verdicts-{group}{''.join(flags)}-{shard}.jsonl" for shard in range(shards)]
     processes = []
     for shard, file in enumerate(files):
         command = [sys.executable, "-m", "benchmarks.census", *[quick_layout] * options.quick]
-        command += ["--group", group, "--verbose"]
+        command += ["--group", group, "--verbose", *flags]
         command += ["--seed", str(REPORT_SEED), "--shard", f"{shard}/{shards}", "--save", str(file)]
         with file.with_suffix(".txt").open("w") as log:
             processes.append(subprocess.Popen(command, env=environment, stdout=log))
     codes = [process.wait() for process in processes]
     if any(codes):
         raise SystemExit(f"The census failed. Its logs are in {FOLDER}.")
-    header, *rows = summary([verdict for file in files for verdict in load(file)])
-    note = f"Seed {REPORT_SEED}. [The method](../benchmarks.md#the-census) defines what counts as wrong."
-    return Table(title, note, header, [[description.strip(), *cells] for description, *cells in rows])
+    return [verdict for file in files for verdict in load(file)]

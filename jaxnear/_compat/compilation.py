@@ -20,6 +20,11 @@ with jax.core.eval_context():
 # Before JAX 0.11, XLA has two code generators, and the older one compiles in two thirds of the time. Its code
 # is as fast for one problem, but up to 40% slower for a batch.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+# This takes 40 to 50% of the time to compile a small problem, whose warm call then takes up to twice as long.
+_UNOPTIMISED = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
 
 
 def is_eager() -> bool:
@@ -28,16 +33,14 @@ def is_eager() -> bool:
 
 
 class Effort(enum.Enum):
-    """How much XLA optimises a program for a CPU. Other platforms ignore these options."""
+    """How much XLA optimises an eager call's program for a CPU."""
 
     FULL = enum.auto()
     SINGLE = enum.auto()  # for one problem
-    SMALL = (
-        enum.auto()
-    )  # for one problem so small that calling its kernels costs about as much as running them
+    SMALL = enum.auto()  # for one that takes about a millisecond
 
     @property
     def options(self) -> dict[str, Any] | None:
         if self == Effort.FULL:
             return None
-        return _OLDER_GENERATOR | ({"xla_backend_optimization_level": 0} if self == Effort.SMALL else {})
+        return _OLDER_GENERATOR | (_UNOPTIMISED if self == Effort.SMALL else {})

@@ -1,5 +1,6 @@
 """The compiled programs of a solve, and the order in which an eager call runs them."""
 
+import collections
 import functools
 import math
 from collections.abc import Callable
@@ -26,7 +27,9 @@ from jaxnear._pipeline.vectors import as_columns
 from jaxnear._sets.callables import has_function
 from jaxnear._solution import Solution
 
-_SMALL = 2**10  # entries of A, B or C. Up to here, unoptimised kernels are nearly as fast
+_SMALL = 2**10  # entries of A, B, C or X. Beyond that, unoptimised kernels are several times slower
+_FREQUENT = 1000  # calls, by which time the unoptimised program has lost a fraction of a second
+_calls: collections.Counter[tuple[Any, ...]] = collections.Counter()
 
 
 class Result(NamedTuple):
@@ -46,17 +49,16 @@ def run(arguments: Arguments, listener: Any, options: Options) -> Result:
         return programs[Effort.FULL](arguments, listener, None, options, complaint)
 
     is_single = all(M.ndim <= 2 for M in arguments.data().values())
+    effort = Effort.SINGLE if is_single and jax.default_backend() == "cpu" else Effort.FULL
     if is_single and is_reducible(arguments):
-        (A, B, C), is_faithful = _reducers[_effort(arguments, is_single)](arguments)
+        (A, B, C), is_faithful = _reducers[effort](arguments)
         if _on_host(is_faithful):
             arguments = arguments._replace(A=A, B=B, C=C)
-    stage = min(options.stage, Stage.QUICK)
-    result = programs[_effort(arguments, is_single)](
-        arguments, listener, None, options._replace(stage=stage), complaint
-    )
+    program = programs[Effort.SMALL if effort == Effort.SINGLE and _is_slight(arguments) else effort]
+    options = options._replace(stage=min(options.stage, Stage.QUICK))
+    result = program(arguments, listener, None, options, complaint)
     while result.next_stage is not None and (stage := Stage(_on_host(result.next_stage))):
         earlier = (result.solution, result.handover) if stage == Stage.FALLBACK else None
-        program = programs[Effort.SINGLE if is_single else Effort.FULL]
         result = program(arguments, listener, earlier, options._replace(stage=stage), complaint)
     return result
 
@@ -72,14 +74,17 @@ def _is_spread(arguments: Arguments) -> bool:
     return any(isinstance(M, jax.Array) and M.sharding.num_devices > 1 for M in arguments[:4])
 
 
-def _effort(arguments: Arguments, is_single: bool) -> Effort:
-    if not is_single:
-        return Effort.FULL
+def _is_slight(arguments: Arguments) -> bool:
+    """Count the call, and return whether it is too small and too rare for optimising to pay."""
     A, B, C, *_ = arguments
     sizes = [M.size for M in (A, B, C) if M is not None]
     if B is not None and C is not None:
         sizes.append(math.prod(B.shape[1:] + C.shape[:1]))
-    return Effort.SMALL if max(sizes) <= _SMALL else Effort.SINGLE
+    if max(sizes) > _SMALL:
+        return False
+    kind = type(arguments.constraint).__name__, *sizes
+    _calls[kind] += 1
+    return _calls[kind] <= _FREQUENT
 
 
 @pinned_settings()

@@ -104,3 +104,15 @@ def test_watching_does_not_change_the_answer():
     watched = jn.solve(A, jn.Nonnegative(), B=B, max_steps=9999, callback=lambda step, _: heard.append(step))
     np.testing.assert_allclose(watched.X, plain.X, rtol=1e-6)
     assert heard[-1] == watched.steps == plain.steps
+
+
+def test_a_small_problem_that_recurs_is_compiled_once_more(monkeypatch):
+    monkeypatch.setattr(stages, "_FREQUENT", 2)
+    A, compilations, counts = Draw(0)(3, 37), [], []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, **__: compilations.append(event) if "backend_compile" in event else None
+    )
+    for _ in range(4):
+        np.testing.assert_array_equal(jn.nearest(A, jn.Nonnegative()), np.maximum(A, 0))
+        counts.append(len(compilations))
+    assert np.diff(counts).tolist() == [0, 1, 0]
