@@ -62,6 +62,7 @@ def slopes(draw, p, q):
     return jn.Linear(rises, -np.abs(draw(p - 1, q)) / 8, 0.5)
 
 
+UNSWEPT = {"m": 12, "n": 11, "p": 9, "q": 8}  # too many unknowns for a sweep, which takes one step
 ITERATES = {"direct": False}
 REAL_ITERATES = {"direct": False, "complex": False}
 SETS = {

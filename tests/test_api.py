@@ -13,7 +13,7 @@ import pytest
 import scipy.sparse
 
 import jaxnear as jn
-from tests.catalogue import Draw, problem
+from tests.catalogue import UNSWEPT, Draw, problem
 
 A3 = np.arange(9.0).reshape(3, 3) - 4
 
@@ -39,7 +39,9 @@ def test_leading_axes_broadcast():
 
 def test_a_shared_side_is_factorised_once():
     text = str(
-        jax.make_jaxpr(lambda A, B: jn.solve(A, jn.Nonnegative(), B=B))(np.ones((11, 5, 4)), np.ones((5, 3)))
+        jax.make_jaxpr(lambda A, B: jn.solve(A, jn.Nonnegative(), B=B))(
+            np.ones((11, 60, 4)), np.ones((60, 50))
+        )
     )
     (outputs,) = (line for line in text.splitlines() if "= svd[" in line)
     assert "11" not in outputs
@@ -181,7 +183,7 @@ def test_a_solution_prints_and_pickles():
 
 
 def test_a_callback_hears_the_slowest_member_once_a_round():
-    A, constraint, sides = problem("Nonnegative")
+    A, constraint, sides = problem("Nonnegative", **UNSWEPT)
     heard = []
     batch = np.stack([0 * A, A, A * np.nan])
     solution = jn.solve(batch, constraint, callback=lambda *report: heard.append(report), **sides)

@@ -36,7 +36,7 @@ def test_imports_run_one_way():
     ("layers", "forbidden"),
     [
         (
-            ("_problem", "_manifolds", "_driver", "_solvers", "_verifier"),
+            ("_manifolds", "_driver", "_solvers", "_verifier"),
             {f"_sets.{name}" for name in SET_MODULES.split()},
         ),
         (("_solvers",), {f"_verifier.{name}" for name in ("verify", "stationarity", "projection")}),

@@ -7,7 +7,7 @@ import pytest
 
 import jaxnear as jn
 from benchmarks.families import instance
-from tests.catalogue import Draw, problem
+from tests.catalogue import UNSWEPT, Draw, problem
 from tests.differences import assert_gradient, central, inner, probe, random_like
 
 
@@ -177,7 +177,7 @@ def test_rounding_is_not_taken_for_a_kink():
 
 
 def test_a_failed_member_has_a_nan_derivative_and_spares_the_others():
-    A, constraint, sides = problem("Nonnegative")
+    A, constraint, sides = problem("Nonnegative", **UNSWEPT)
     stack, limits = np.stack([A, A, A * np.inf]), np.array([1000, 2, 1000])
 
     def members(stack, B):

@@ -77,14 +77,14 @@ def lowered(function, platform, *arguments):
 
 
 @pytest.mark.parametrize("case", METHODS, ids=lambda case: "-".join(case[:2]))
-def test_a_callers_vmap_lowers_for_accelerators(float32, strict, case):
+def test_a_callers_vmap_exports_for_accelerators(float32, strict, case):
     program, point = single_precision_program(*case)
     batch = jax.tree.map(lambda x: np.stack([x, x]), point)
-    traced = jax.jit(jax.vmap(program)).trace(batch)
-    for platforms in (("tpu",), ("cuda", "rocm")):
-        text = traced.lower(lowering_platforms=platforms).as_text()
-        assert "callback" not in text and ("cuda" in platforms or not re.search(r"[<x]f64>", text))
-        assert_full_precision(text)
+    text = jax.export.export(jax.jit(jax.vmap(program)), platforms=("cuda", "rocm", "tpu"))(
+        batch
+    ).mlir_module()
+    assert not re.search(r"[<x]f64>|callback", text)
+    assert_full_precision(text)
 
 
 @pytest.mark.slow
@@ -101,6 +101,15 @@ def test_jacobians_through_a_scan_keep_full_precision(float32, strict, case):
         return jax.jacrev(scaled)(factors), jax.jacfwd(scaled)(factors)
 
     assert_full_precision(lowered(jacobians, "tpu", np.ones(2, "f")))
+
+
+@pytest.mark.parametrize("case", [METHODS[k] for k in (10, 12)], ids=lambda case: "-".join(case[:2]))
+def test_a_fallback_in_float64_lowers_for_a_gpu(float32, strict, case):
+    A, constraint, sides = problem(case[0], sides=case[1])
+    gradient = jax.grad(lambda A: jn.nearest(A, constraint, **sides, **case[2])[0, 1])
+    text = lowered(jax.vmap(gradient), "cuda", np.float32([A, A]))
+    assert re.search(r"dot_general.*xf64>", text) and "callback" not in text
+    assert_full_precision(text)
 
 
 def test_a_large_batch_of_tiny_matrices_allows_strict_promotion(float32, strict):
@@ -211,7 +220,7 @@ def test_an_accelerators_branches_give_the_same_answers(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", METHODS, ids=lambda case: "-".join(case[:2]))
 def test_every_method_lowers_on_a_mesh(strict, case):
-    """x64 is on here, so this also shows that no float32 array is promoted."""
+    """x64 is on here. A TPU's fallback stays in float32, so its program shows that no array is promoted."""
     program, (A, constraint, sides) = single_precision_program(*case)
     mesh = jax.make_mesh((4,), ("batch",), axis_types=(AxisType.Explicit,))
     sharding = NamedSharding(mesh, P("batch"))
@@ -225,11 +234,11 @@ def test_every_method_lowers_on_a_mesh(strict, case):
     mapped = jax.jit(jax.shard_map(gradient, mesh=mesh, in_specs=(P("batch"), P()), out_specs=P("batch")))
     with jax.set_mesh(mesh):
         texts = [mapped.lower(spread(A), sides).as_text()]
-        for given in (sides, jax.tree.map(spread, sides)):
+        for given, platform in ((sides, "cpu"), (jax.tree.map(spread, sides), "tpu")):
             traced = jax.jit(gradient).trace(spread(A), given)
-            texts.append(traced.lower().as_text())
+            texts.append(traced.lower(lowering_platforms=(platform,)).as_text())
             assert traced.jaxpr.out_avals[0].sharding.spec[0] == "batch"
-    assert not any(re.search(r"(dot_general|custom_call|while).*\dxf64>", text) for text in texts)
+    assert not re.search(r"(dot_general|custom_call|while).*\dxf64>", texts[-1])
     assert not re.search(r"stablehlo.all_(reduce|gather)", texts[0])
     assert_full_precision(texts[0])
 

@@ -15,7 +15,7 @@ def complaint(A, constraint, **arguments):
 
 
 def test_too_few_steps_are_not_blamed_on_a_rank_deficient_b():
-    A, B = Draw(0)(6, 4), Draw(1)(6, 5, rank=3)
+    A, B = Draw(0)(6, 14), Draw(1)(6, 5, rank=3)
     message = complaint(A, jn.Stochastic(), B=B, max_steps=1)
     assert "Raise `max_steps`" in message and "minimiser" not in message
     assert "tol=0" in complaint(A, jn.Stochastic(), B=B, max_steps=20, tol=0)

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import nnls
 
 import jaxnear as jn
 from tests.catalogue import Draw, problem
@@ -13,6 +14,12 @@ from tests.oracle import objective, optimum
 
 def for_any_batch(M):
     return jax.ShapeDtypeStruct((BATCH, *M.shape), M.dtype)
+
+
+def test_a_float32_program_with_a_fallback_exports_for_any_batch(float32):
+    A, B = np.float32(Draw(0)(3, 9, 1)), np.float32(Draw(1)(9, 4))
+    program = jax.export.export(jax.jit(lambda A: jn.nearest(A, jn.Nonnegative(), B=B)))(for_any_batch(A[0]))
+    np.testing.assert_allclose(program.call(A)[..., 0], [nnls(B, a[:, 0])[0] for a in A], atol=1e-5)
 
 
 def test_a_stored_program_takes_any_batch_and_a_constraint_and_returns_a_solution():

@@ -8,7 +8,7 @@ its results.
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ def for_platform(
     def call(platform: str, *leaves: Array) -> list[Array]:
         return jax.tree.leaves(function(platform, *jax.tree.unflatten(structure, leaves)))
 
-    x64 = PLATFORMS if jax.config.read("jax_enable_x64") else tuple(sorted(WITH_DOUBLE)) if wants_x64 else ()
+    x64 = _X64(jax.config.read("jax_enable_x64"), wants_x64)
     results = _for_platform.bind(*leaves, call=call, count=len(jax.tree.leaves(start)), x64=x64)
     return jax.tree.unflatten(jax.tree.structure(start), results)
 
@@ -57,16 +57,23 @@ def in_double_precision(function: Callable[[Tree, Any], Tree], start: Tree, oper
         return x.astype(jnp.promote_types(x.dtype, jnp.float64)) if is_inexact else x
 
     def run(platform: str, start: Tree, operands: Any) -> Tree:
-        given = jax.tree.map(widened, (start, operands)) if platform in WITH_DOUBLE else (start, operands)
+        can_widen = platform in WITH_DOUBLE and jax.config.read("jax_enable_x64")
+        given = jax.tree.map(widened, (start, operands)) if can_widen else (start, operands)
         return jax.tree.map(lambda x, like: x.astype(like.dtype), function(*given), start)
 
     return for_platform(run, start, operands, wants_x64=True)
 
 
-@contextlib.contextmanager
-def _settings(platform: str, x64: tuple[str, ...]) -> Iterator[None]:
-    with pinned_settings(), enable_x64(platform in x64):
-        yield
+class _X64(NamedTuple):
+    """Whether the caller had float64 enabled, and whether the function would like it to be."""
+
+    is_on: bool
+    is_wanted: bool
+
+    @contextlib.contextmanager
+    def settings(self, platform: str) -> Iterator[None]:
+        with pinned_settings(), enable_x64(self.is_on or (self.is_wanted and platform in WITH_DOUBLE)):
+            yield
 
 
 @_for_platform.def_abstract_eval
@@ -75,13 +82,13 @@ def _types(*operands: Any, count: int, **_: Any) -> list[Any]:
 
 
 @_for_platform.def_impl
-def _without_jit(*operands: Array, call: Any, count: int, x64: tuple[str, ...]) -> list[Array]:
+def _without_jit(*operands: Array, call: Any, count: int, x64: _X64) -> list[Array]:
     platform = backend if (backend := jax.default_backend()) in PLATFORMS else "other"
-    with _settings(platform, x64):
+    with x64.settings(platform):
         return call(platform, *operands)
 
 
-def _batched(operands: Any, axes: Any, call: Any, count: int, x64: tuple[str, ...]) -> Any:
+def _batched(operands: Any, axes: Any, call: Any, count: int, x64: _X64) -> Any:
     starts = jax.vmap(lambda *operands: operands[:count], tuple(axes))(*operands)
     in_axes = (0,) * count + tuple(axes[count:])
 
@@ -91,8 +98,12 @@ def _batched(operands: Any, axes: Any, call: Any, count: int, x64: tuple[str, ..
     return _for_platform.bind(*starts, *operands[count:], call=mapped, count=count, x64=x64), [0] * count
 
 
-def _lowered(platform: str, context: Any, *operands: Any, call: Any, count: int, x64: tuple[str, ...]) -> Any:
-    with _settings(platform, x64):  # around the lowering too, since some of JAX's rules trace
+def _lowered(platform: str, context: Any, *operands: Any, call: Any, count: int, x64: _X64) -> Any:
+    # In an export for several platforms or any size of batch, every function takes the platform's index or
+    # that size as an argument. Its width follows the setting, which therefore cannot change within the
+    # program.
+    x64 = x64._replace(is_wanted=x64.is_wanted and not context.dim_var_values)
+    with x64.settings(platform):  # around the lowering too, since some of JAX's rules trace
         return mlir.lower_fun(functools.partial(call, platform), multiple_results=True)(context, *operands)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxnear as jn
-from tests.catalogue import CONVEX, PROJECTIONS, SETS, problem
+from tests.catalogue import CONVEX, PROJECTIONS, SETS, UNSWEPT, problem
 from tests.checks import assert_differentiable, assert_optimal
 from tests.oracle import objective, violation
 
@@ -74,7 +74,7 @@ def test_a_member_comes_back_unchanged(name):
 @pytest.mark.parametrize("name", [name for name in PROJECTIONS if not SETS[name].direct])
 @pytest.mark.parametrize("method", ["auto", "dykstra"])
 def test_is_feasible_when_the_steps_run_out(name, method):
-    A, constraint, sides = problem(name)
+    A, constraint, sides = problem(name, **UNSWEPT)
     solution = jn.solve(A, constraint, method=method, max_steps=3, **sides)
     assert (solution.status, solution.steps) == (jn.Status.MAX_STEPS, 3)
     assert violation(constraint, solution.X) <= 1e-14

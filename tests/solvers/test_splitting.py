@@ -9,7 +9,7 @@ from numpy.linalg import norm
 
 import jaxnear as jn
 from benchmarks.families import ITERATIVE, instance
-from tests.catalogue import Draw, padded, problem
+from tests.catalogue import UNSWEPT, Draw, padded, problem
 from tests.checks import assert_optimal
 from tests.differences import assert_gradient, probe
 from tests.oracle import objective, optimum, violation
@@ -69,10 +69,10 @@ def test_gradients_on_the_hard_families(name):
     ],
 )
 def test_a_warm_start_saves_steps_and_changes_nothing(names, given, method):
-    A, constraint, sides = problem(names, sides=given)
+    A, constraint, sides = problem(names, sides=given, **UNSWEPT if names == "Nonnegative" else {})
 
     def attempt(A, init=None):
-        return jn.solve(A, constraint, method=method, max_steps=10_000, init=init, **sides)
+        return jn.solve(A, constraint, method=method, init=init, **sides)
 
     cold = attempt(A)
     assert attempt(A, cold).steps <= 1 < cold.steps
