@@ -15,6 +15,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxnear as jn
+from jaxnear._jax import platforms
 from jaxnear._jax.groups import group_size
 from tests.catalogue import Draw, problem
 from tests.oracle import objective, optimum
@@ -219,8 +220,8 @@ def test_an_accelerators_branches_give_the_same_answers(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", METHODS, ids=lambda case: "-".join(case[:2]))
-def test_every_method_lowers_on_a_mesh(strict, case):
-    """x64 is on here. A TPU's fallback stays in float32, so its program shows that no array is promoted."""
+def test_every_method_lowers_on_a_mesh(strict, monkeypatch, case):
+    """x64 is on here. The last program keeps its fallback in float32, and shows that no array is promoted."""
     program, (A, constraint, sides) = single_precision_program(*case)
     mesh = jax.make_mesh((4,), ("batch",), axis_types=(AxisType.Explicit,))
     sharding = NamedSharding(mesh, P("batch"))
@@ -234,9 +235,10 @@ def test_every_method_lowers_on_a_mesh(strict, case):
     mapped = jax.jit(jax.shard_map(gradient, mesh=mesh, in_specs=(P("batch"), P()), out_specs=P("batch")))
     with jax.set_mesh(mesh):
         texts = [mapped.lower(spread(A), sides).as_text()]
-        for given, platform in ((sides, "cpu"), (jax.tree.map(spread, sides), "tpu")):
+        for given, widening in ((sides, {"cpu"}), (jax.tree.map(spread, sides), set())):
+            monkeypatch.setattr(platforms, "WITH_DOUBLE", widening)
             traced = jax.jit(gradient).trace(spread(A), given)
-            texts.append(traced.lower(lowering_platforms=(platform,)).as_text())
+            texts.append(traced.lower().as_text())
             assert traced.jaxpr.out_avals[0].sharding.spec[0] == "batch"
     assert not re.search(r"(dot_general|custom_call|while).*\dxf64>", texts[-1])
     assert not re.search(r"stablehlo.all_(reduce|gather)", texts[0])

@@ -10,9 +10,13 @@ from jaxnear._jax.node import Node, static
 from jaxnear._jax.numerics import divide, epsilon, is_double, largest, norm, positive
 from jaxnear._jax.platforms import in_double_precision
 from jaxnear._linalg.coordinates import Coordinates
+from jaxnear._problem.preconditioner import Preconditioner
 from jaxnear._problem.problem import Problem
 from jaxnear._sets.block import Copies
+from jaxnear._sets.fusion import at_least_one
+from jaxnear._verifier.certificates import Stationary
 from jaxnear._verifier.scales import Scales
+from jaxnear._verifier.stationarity import verify_stationary
 
 _NUDGE = 16  # in ε: enough to keep an entry beyond its bound through a change of coordinates
 
@@ -25,11 +29,14 @@ class Candidate(NamedTuple):
     normals: Copies  # the multiplier of each block that the quick method projects onto
     side: Array  # −1 or 1 for an entry that a bound holds, however small its multiplier
     resolved: Array  # for each part: no direction in which X may move was too weak for the method to see
+    anchor: Array | None = None  # the point whose misfit that is, if the method projects it to get X
+    proof: Array | None = None  # if there is room for one: the verifier's error ratio in float64, or infinity
 
     @classmethod
     def blank(cls, scales: Scales, blocks: int) -> "Candidate":
         X, misfit = scales.problem.zeros(), jnp.zeros_like(scales.problem.A)
-        return cls(X, misfit, [X] * blocks, jnp.zeros(X.shape, jnp.int8), jnp.zeros(scales.parts, bool))
+        side, resolved = jnp.zeros(X.shape, jnp.int8), jnp.zeros(scales.parts, bool)
+        return cls(X, misfit, [X] * blocks, side, resolved)
 
     @classmethod
     def at(cls, scales: Scales, X: Array, normals: Copies, resolved: Array | bool = False) -> "Candidate":
@@ -87,11 +94,19 @@ class Goal(Node):
         tangent: Tangent | None = None,
         projected: tuple[int, ...] = (0,),
     ) -> "Goal":
-        """In float64, a fit to the rounding of a float32 B would have a huge X. A ridge prevents that too."""
+        """Singular values below the data's own ε count as zero, even in float64, unless there is a ridge.
+
+        Otherwise X would be huge, in order to fit the rounding of a float32 B.
+        """
         rounding = jnp.asarray(epsilon(problem.A), problem.A.real.dtype)
         if problem.ridge is not None:
             rounding = jnp.where(problem.ridge > 0, 0, rounding)
         return cls(problem, coordinates, tangent, rounding, projected)
+
+    @property
+    def widens(self) -> bool:
+        """Whether the fallback computes in a wider precision than the data's, where the platform has one."""
+        return not is_double(self.problem.A.dtype) and all(block._widens for block in self.problem.blocks)
 
 
 class Fallback(Protocol):
@@ -117,13 +132,38 @@ class Fallback(Protocol):
 def fall_back(
     fallback: Fallback, goal: Goal, needed: Array, given: Candidate, attempt: Array, max_steps: Array
 ) -> tuple[Candidate, Array]:
-    """Run the fallback in float64 where the platform has it, and round its answer to the data's dtype."""
+    """Run the fallback in float64 where the platform has it, and round its answer to the data's dtype.
+
+    Rounded to float32, the multipliers of a curved set are no longer normal to it, and may prove nothing. So
+    a candidate that has room for a `proof` is also verified before it is rounded.
+    """
+    dtype = given.X.dtype
 
     def solve(start: tuple[Candidate, Array], operands: Any) -> tuple[Candidate, Array]:
         goal, needed, attempt, max_steps = operands
-        return fallback.solve(goal, needed, start[0], attempt, max_steps)
+        found, steps = fallback.solve(goal, needed, start[0], attempt, max_steps)
+        if found.proof is not None and found.X.dtype != dtype:
+            found = found._replace(
+                proof=jnp.where(jnp.any(needed), _error_ratio(goal, found, dtype), found.proof)
+            )
+        return found, steps
 
     start, operands = (given, jnp.zeros((), jnp.int32)), (goal, needed, attempt, max_steps)
-    if is_double(given.X.dtype) or not all(block._widens for block in goal.problem.blocks):
+    if not goal.widens:
         return solve(start, operands)
     return when(jnp.any(needed), lambda: in_double_precision(solve, start, operands), start)
+
+
+def _error_ratio(goal: Goal, found: Candidate, data_dtype: jnp.dtype) -> Array:
+    """A block without a multiplier is affine, and is the hull that the verifier confines e to."""
+    blocks = at_least_one(goal.problem.blocks)
+    hull = next((block for i, block in enumerate(blocks) if i not in goal.projected), None)
+    certificate = Stationary(
+        found.X,
+        Preconditioner(None, hull=hull, has_faint_directions=goal.problem.sides == 2),
+        tuple((blocks[i], normal) for i, normal in zip(goal.projected, found.normals, strict=True)),
+        misfit=found.misfit,
+        anchor=found.anchor,
+        resolved=found.resolved,
+    )
+    return verify_stationary(goal.problem, certificate, None, False, data_dtype).error_ratio

@@ -45,7 +45,7 @@ class RelayState(NamedTuple):
 
     @property
     def overall(self) -> Progress:
-        """The progress of both methods. Once one has arrived, the whole counts as stalled."""
+        """That of both methods. It is `stalled` once either has arrived, so that `has_arrived` holds."""
         return self.progress._replace(steps=self.tally.steps, stalled=self.tally.arrived)
 
 
@@ -54,7 +54,7 @@ class Relay(Solver):
 
     resumes: ClassVar[bool] = True
     patience: Array | int = 0  # the quick method's budget of steps before the fallback
-    is_doubtful: Array | bool = False  # the fallback must confirm even a quick answer that passes
+    is_doubtful: Array | bool = False  # the fallback is to be tried even if the quick answer passes
 
     def __init__(
         self,
@@ -91,6 +91,7 @@ class Relay(Solver):
     def fresh(self, own: Any, candidate: Candidate, **tally: Any) -> RelayState:
         zero, no, every_part = jnp.zeros((), jnp.int32), jnp.asarray(False), jnp.ones_like(candidate.resolved)
         first = Tally(self.limits.tol, zero, zero, zero, no, no, no, every_part)._replace(**tally)
+        # Until it has run, an iteration is taken to have optimality 1. A method with one answer has 0.
         progress = Progress.first(first.tol)._replace(optimality=jnp.full_like(first.tol, self.resumes))
         return RelayState(own, candidate, progress, first)
 
@@ -118,9 +119,13 @@ class Relay(Solver):
         if self._runs_fallback:
             state = self._after_fallback(state, needed)
         is_ready = self._runs_fallback or self.fallback is None or ~needed
-        return Proposal(
-            self.certify(state, is_ready), state, state if self.keeps_best else None, state.tally.arrived
+        # The misfit has the size of A, and the verdict has its own.
+        kept = (
+            state._replace(candidate=state.candidate._replace(misfit=jnp.int32(0)))
+            if self.keeps_best
+            else None
         )
+        return Proposal(self.certify(state, is_ready), state, kept, state.tally.arrived)
 
     def review(self, proposal: Proposal, verdict: Verdict) -> tuple[RelayState, Array]:
         state, tally = proposal.state, proposal.state.tally
@@ -130,6 +135,8 @@ class Relay(Solver):
         tol = tightened(jnp.minimum(state.progress.optimality, tally.tol), jnp.max(shortfall))
         tally = tally._replace(tol=jnp.where(tally.is_quick, tol, tally.tol), wanting=shortfall > 1)
         has_means = may_fall_back & self._runs_fallback
+        if self.given is not None:  # an instance that was not handed over is final
+            has_means &= tally.fallbacks > 0
         if self._runs_quick:
             has_means |= self._last_quick_step(tally) > tally.steps
         return state._replace(tally=tally), jnp.any(tally.wanting) & has_means & ~state.progress.infeasible
@@ -140,8 +147,10 @@ class Relay(Solver):
         if self.stage == Stage.QUICK and self.fallback is not None:
             wanting = tally.wanting & self._may_fall_back(tally) & ~state.progress.infeasible
             return Handover(jnp.any(wanting) * Stage.FALLBACK.value, state.candidate, wanting, tally.steps)
-        if self.stage == Stage.FALLBACK and self.resumes:
-            is_open = ~verdict.is_right & (tally.fallbacks > 0) & (tally.steps < self.limits.max_steps)
+        if self.stage == Stage.FALLBACK:
+            # The whole program may go on to step 3, or may keep a quick answer that is better than this one.
+            has_more = self.resumes or tally.steps >= self.limits.max_steps
+            is_open = ~(verdict.is_right & tally.arrived) & (tally.fallbacks > 0) & has_more
             return Handover(is_open * Stage.WHOLE.value)
         return None
 
@@ -173,7 +182,7 @@ class Relay(Solver):
             arrived=tally.arrived | arrived,
         )
         found = own, candidate, progress
-        if self._runs_fallback:  # otherwise every attempt runs
+        if self._runs_fallback:  # without one, every attempt takes steps, and no older result needs keeping
             found = select(ran, found, state[:3])
         return RelayState(*found, tally), running & ~arrived & ~progress.infeasible
 

@@ -35,7 +35,7 @@ _COST = 400  # of a whole solve, in steps of the splitting
 _MOST_STEPS = 300  # a solve that succeeds seldom takes half as many
 _MOST_INNER_STEPS = 45  # of one minimisation. A larger ρ then does more good
 _MOST_IDLE = 4  # minimisations without a gain, since the last digits come and go
-_DEPENDENT = 4  # times the data's rounding and f's largest: a smaller singular value counts as zero
+_DEPENDENT = 4  # singular values below this times the data's rounding times √curvature count as zero
 _RESOLVED = 4  # times the damping: a pivot this large is the problem's own
 _SQUARE_ARRAYS = 4  # that a step holds at once
 # The first ρ over f's curvature, as a power of ε: to find the face, and to keep it.
@@ -126,7 +126,8 @@ class _Flat:
         self, given: Candidate, y: Array, misfit: Array, normals: Array, resolved: Array
     ) -> Candidate:
         kept = [self.coordinates.gradient_to_x(self.unflatten(normals[i])) for i in self.split]
-        return Candidate(self.matrix(y), misfit, kept, given.side, resolved | jnp.zeros_like(given.resolved))
+        X, resolved = self.matrix(y), resolved | jnp.zeros_like(given.resolved)
+        return given._replace(X=X, misfit=misfit, normals=kept, resolved=resolved)
 
 
 def _vector(M: Array) -> Array:
@@ -161,7 +162,8 @@ def _minimise(flat: _Flat, given: Candidate, again: Array, max_steps: Array) -> 
     state = while_loop(unfinished, functools.partial(_advance, flat), state)
     lead = leading_block(flat.blocks)
     y, _ = flat.linearise(flat.proxes[lead], state.y + state.multipliers[lead] / state.rho, state.rho)
-    return flat.candidate(given, y, state.misfit, state.multipliers, state.resolved), state.steps
+    found = flat.candidate(given, y, state.misfit, state.multipliers, state.resolved)
+    return found._replace(anchor=flat.matrix(state.y)), state.steps
 
 
 def _advance(flat: _Flat, state: _State) -> _State:

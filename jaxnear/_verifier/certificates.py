@@ -19,7 +19,9 @@ class Stationary(NamedTuple):
     preconditioner: Preconditioner
     normals: tuple[tuple[Block, Array], ...] = ()  # outward, of each set, and adding up to −∇f
     exact_normal: Array | None = None  # one more term of that sum, which needs no check against a set
-    misfit: Array | None = None  # of the minimiser before it was rounded, if the method knows it better
+    misfit: Array | None = None  # as the method tracked it, for use in e. It is checked against `anchor`'s
+    anchor: Array | None = None  # the point that has this misfit, if X was projected from there
+    proof: Array | None = None  # from the driver: the error ratio of X in float64, before it was rounded
     discarded: Array | None = None  # the part of the misfit that a rank's truncation accounts for
     resolved: Array | bool = False  # no direction in which X may move was too weak to be resolved
     attained: Array | bool = True  # false if X only approaches an infimum, and so is no answer

@@ -5,8 +5,8 @@ A small e allows an error of κ²·e, so it proves little. The verifier looks fo
 more than rounding B and C would cause. Then X − E minimises f for data that differ by rounding, and X does
 for an A that also differs by L E. It is the step of refinement whose size LAPACK's expert drivers report.
 
-What is left of e is always computed from the given data. So a method's factorisations, which only propose the
-step, can make the verifier slow or too strict, but not wrong.
+What is left of e is always computed from the given data. So a preconditioner, which only proposes the step,
+can make the search slow or too strict, but not wrong. The search is skipped if a bound H ⪰ μ M suffices.
 
 With the normals held still, a direction in which f is flat calls for a long step even if the sets forbid it.
 As a last resort the normals follow the step, as they do in an augmented Lagrangian.
@@ -33,7 +33,7 @@ from jaxnear._verifier.scales import Scales
 _MISSING_SHARE = 1e-2  # of the lightest curvature: see `_curvatures`
 _SPREAD = 16  # times the typical rounding error: what the longest of many sums may reach
 _PER_EIGENVECTOR = 4  # times √n: what a decomposition of X adds to that
-_DAMPED = 0.25  # of the curvature at which rounding alone asks for the longest step allowed
+_DAMPED = 0.25  # the damping is this times allowance / (limit·‖gains ∘ X‖)
 _ASTRAY, _STUCK = 1e4, 1e-4  # the growth and the change of e at which a search is given up
 _MOST_STEPS = 40  # of conjugate gradients. Beyond that, going on with the method is the cheaper proof
 _MOST_FACE_STEPS = 300  # of the search on the faces, which is the last resort and is poorly preconditioned
@@ -88,12 +88,12 @@ class DualResidual(NamedTuple):
         cls, scales: Scales, preconditioner: Preconditioner, X: Array, misfit: Array, normals: list[Array]
     ) -> "DualResidual":
         """`normals` are all the terms of e besides f's gradient, except the one across the hull."""
-        problem, eps = scales.problem, epsilon(X)
+        problem, eps = scales.problem, scales.eps
         gradient, restrict = problem.gradient(X, misfit), _restriction(scales, preconditioner.hull)
         terms = [scales.spread_to_gradient(misfit), gradient, *normals]
         if problem.ridge is not None:
             terms.append(problem.ridge * X)
-        # The misfit starts with an error of ε times the fit, and a correction removes all but ε of that.
+        # Even a refined misfit errs by ε²·‖gains ∘ X‖, which is the first term.
         variance = total([square(eps * X * scales.gains), *(square(term / scales.gains) for term in terms)])
         normal = sum(normals, jnp.zeros_like(X))
         value, rounding = restrict(gradient + normal), eps * jnp.sqrt(scales.sum(variance))
@@ -205,8 +205,8 @@ class DualResidual(NamedTuple):
         """Return the preconditioner of the search.
 
         A direction so flat that rounding alone asks for a step beyond the limit is damped, since e along it
-        needs no explanation. A method that could not rescale X has lost the directions in small units, and
-        Jacobi's step supplies them.
+        needs no explanation. If the columns of B are in very different units and the sets forbid rescaling
+        them, the factors drop the short ones as rounding. Jacobi's step, e / gains², supplies those.
         """
         gains, method = self.scales.gains, self.preconditioner
         damping = _DAMPED * divide(self.allowance(), limit * self.scales.norm(self.X * gains))

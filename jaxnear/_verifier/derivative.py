@@ -16,7 +16,7 @@ from jaxnear._verifier.correction import DualResidual, Error
 from jaxnear._verifier.tolerances import BACKWARD_ERROR, derivative_limit
 from jaxnear._verifier.verdict import Verdict
 
-_NARROW = 0.1  # times the limit: the least angle that is allowed for
+_NARROW = 0.1  # faces are assumed to meet at an angle of at least this times the limit
 _VACUOUS = 0.25  # a test that would let this share of the linear term go unbalanced proves nothing
 
 
@@ -32,9 +32,8 @@ def verify_tangent(certificate: Linearised) -> Verdict:
     size = jnp.maximum(norm(dX), negligible / jnp.max(scales.gains))
     rounding = BACKWARD_ERROR * epsilon(dX) * scales.spread_to_fit(dX)[0]
     apart = total([0.0] + [scales.norm(r) for r in primal])
-    if (
-        len(problem.blocks) > 1
-    ):  # faces that meet at a narrow angle magnify a distance that is more than rounding
+    # A point at distance d from two faces that meet at an angle θ may be d / θ from their intersection.
+    if len(problem.blocks) > 1:
         unavoidable = epsilon(dX) * scale / jnp.max(scales.gains)
         apart += jnp.maximum(apart - unavoidable, 0) / (_NARROW * limit)
     strayed = total([jnp.zeros_like(misfit)] + [problem.image(r) for r in primal])
@@ -51,7 +50,7 @@ def verify_tangent(certificate: Linearised) -> Verdict:
     def judge(error: Error) -> Array:
         forward = astray + jnp.maximum(ratio(error.fit, share * fit), ratio(error.weighted, share * weighted))
         backward = ratio(error.backward + scales.norm(problem.unweigh(strayed)), rounding)
-        if problem.polyhedron is None:  # a face that rounding has tilted is not that of any nearby data
+        if problem.polyhedron is None:  # a curved face's error is no change in A, so none excuses it
             backward = jnp.maximum(backward, astray)
         return jnp.maximum(ratio(error.step + apart, share * size), jnp.minimum(forward, backward))
 

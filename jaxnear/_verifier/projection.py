@@ -50,8 +50,8 @@ def verify_eigenpairs(problem: Problem, V: Array, values: Array, tol: Array | No
     positive, negative = jnp.maximum(values, 0), jnp.minimum(values, 0)
     X = (V * positive) @ adjoint(V)
     E = set_diagonal(X + (V * negative) @ adjoint(V) - hermitian_part(problem.A), 0)
-    # The two parts of Z must be orthogonal. Where a pair of vectors is not, turning the one with the smaller
-    # eigenvalue mends it, and no pair across the parts has that above the largest of X.
+    # The two parts of Z must be orthogonal. An overlap vᵢᴴ vⱼ is removed by a change in Z of that times
+    # min(|λᵢ|, |λⱼ|), and for a pair across the parts that factor is at most X's largest eigenvalue.
     sizes = jnp.minimum(jnp.abs(values), jnp.max(positive))
     overlap = add_diagonal(adjoint(V) @ V, -1) * jnp.minimum(sizes[:, None], sizes)
     moved = jnp.where(value > floor, norm(E) + norm(overlap), 0)  # or else the set has one member
@@ -103,10 +103,11 @@ def verify_polar(problem: Problem, Q: Array, V: Array) -> Verdict:
     if right is None:
         return verdict
     limit, noise = limits_and_aims(Q)[0].X, BACKWARD_ERROR * epsilon(Q)
+    overlap = norm(add_diagonal(adjoint(V) @ V, -1))
     Q, turned = Q @ V, right @ V
     G = unfused(left @ turned)
     lengths, H = column_norms(turned), adjoint(Q) @ G
-    # The rounding of the data leaves a column open to this extent, and wholly if `right` has lost it.
+    # This bounds the error of G vⱼ. If right·vⱼ is only rounding, Q vⱼ is arbitrary and is not tested.
     rounding = noise * (norm(left) * lengths + norm(right) * column_norms(unfused(adjoint(left) @ Q)))
     resistance = jnp.where(lengths > noise * norm(right), column_norms(G) + rounding / limit, jnp.inf)
     skew, outside = H - adjoint(H), G - Q @ H
@@ -115,7 +116,7 @@ def verify_polar(problem: Problem, Q: Array, V: Array) -> Verdict:
     if form.proper:  # if det G < 0, the least singular value counts against the greatest tr H
         is_least = sizes[-1] <= jnp.min((1 + limit) * sizes + rounding)
         gains = jnp.where(is_least & (jnp.arange(len(V)) == len(V) - 1), sizes, gains)
-    error = jnp.maximum(error, ratio(jnp.sum(sizes - gains), jnp.sum(sizes + rounding / limit)))
+    error = largest([error, overlap, ratio(jnp.sum(sizes - gains), jnp.sum(sizes + rounding / limit))])
     optimality = jnp.maximum(
         verdict.optimality,
         jnp.where(error > limit, error, divide(norm((skew, outside)), norm(left) * norm(right))),

@@ -1,31 +1,32 @@
 """The sizes that errors are measured against, taken from the given data alone."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._compat.kernels import sums_along, sums_of
+from jaxnear._jax.node import Node, static
 from jaxnear._jax.numerics import square
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.products import Pair, safe_column_norms, sandwich, transposed
 from jaxnear._problem.problem import Problem
 
 
-class Scales(NamedTuple):
+class Scales(Node):
     """Sums and norms are taken over each part, so that a large one cannot hide a small one."""
 
     problem: Problem
     lengths: Pair  # of the columns of B and the rows of C
     squares: Pair  # |B|² and |C|² entrywise, with those lengths divided out
     gains: Array  # how far a unit change in each entry of X moves the residual
+    data_dtype: jnp.dtype = static()  # the one that the data were given in
 
     @classmethod
-    def of(cls, problem: Problem) -> "Scales":
+    def of(cls, problem: Problem, data_dtype: jnp.dtype | None = None) -> "Scales":
         (left, B), (right, C) = _normalised(problem.B), _normalised(transposed(problem.C))
         gains = jnp.ones((1, 1), problem.A.real.dtype)
-        scales = cls(problem, (left, right), (B, transposed(C)), gains)
+        scales = cls(problem, (left, right), (B, transposed(C)), gains, data_dtype or problem.A.dtype)
         if problem.weights is None:
             gains = sandwich(left, gains, right)
         else:
@@ -33,6 +34,11 @@ class Scales(NamedTuple):
         if problem.ridge is not None:
             gains = jnp.hypot(gains, jnp.sqrt(problem.ridge))
         return scales._replace(gains=_nonzero(gains))
+
+    @property
+    def eps(self) -> float:
+        """The data's ε. It is larger than the arithmetic's where float32 data are solved in float64."""
+        return float(jnp.finfo(self.data_dtype).eps)
 
     @property
     def parts(self) -> tuple[int, int]:

@@ -27,14 +27,20 @@ from jaxnear._verifier.verdict import Verdict
 # If directions were too weak to resolve, a minimiser is taken to be at most this many times larger than X.
 # An ill-posed fit has already blown X up along its weak directions, and then fails.
 _HORIZON = 30
-_CANCELLATION = 4  # times A. Beyond it, the rounding of an X that has blown up would make any fit exact
+_CANCELLATION = 4  # an exact fit's allowance is capped at this times A's, or a huge X would excuse any misfit
+_DRIFT = 4  # times a stable method's change in A: what a misfit that is updated in each step may gather
 _EIGENVECTORS = 2  # times √n: the further ε by which a decomposition of X errs
 
 
 def verify_stationary(
-    problem: Problem, certificate: Stationary, tol: Array | None, differentiated: Array | bool
+    problem: Problem,
+    certificate: Stationary,
+    tol: Array | None,
+    differentiated: Array | bool,
+    data_dtype: jnp.dtype | None = None,
 ) -> Verdict:
-    scales, X = Scales.of(problem), round_into(problem.blocks, certificate.X)
+    """If the problem was cast from a narrower `data_dtype`, the limits and the data's rounding are its."""
+    scales, X = Scales.of(problem, data_dtype), round_into(problem.blocks, certificate.X)
     misfit = problem.misfit(X)
     planes = [Hyperplane.near(scales, block, X, normal) for block, normal in certificate.normals]
     normals = [plane.normal for plane in planes]
@@ -45,10 +51,20 @@ def verify_stationary(
     dual = DualResidual.at(scales, certificate.preconditioner, X, stationary - discarded, normals)
     dual = dual._replace(stiffness=sum((plane.stiffness for plane in planes), 0.0))
     evidence = _Evidence.of(dual, misfit, planes, certificate.resolved)
+    if certificate.misfit is not None:
+        anchor = X if certificate.anchor is None else certificate.anchor
+        own = misfit if certificate.anchor is None else problem.misfit(anchor)
+        drift = ratio(scales.norm(problem.unweigh(own - stationary)), _DRIFT * evidence.rounding)
+        evidence = evidence._replace(moved=jnp.where(drift <= 1, scales.norm(X - anchor), jnp.inf))
 
-    limit, aim = limits_and_aims(X, tol)
-    needed = (evidence.error_ratio(aim, None) > 1) & certificate.attained
-    found = dual.correct(misfit - discarded, aim.X, partial(evidence.judge, aim), needed, differentiated)
+    limit, aim = limits_and_aims(jnp.zeros((), scales.data_dtype), tol)
+    as_rounded: Array | float = jnp.inf
+    if certificate.proof is not None:
+        loss = evidence.as_rounded(scales.residual(misfit, X) - scales.residual(stationary, X), limit)
+        as_rounded = jnp.maximum(certificate.proof, loss)
+    needed = (evidence.error_ratio(aim, None) > 1) & certificate.attained & (as_rounded > 1)
+    fully = differentiated & (as_rounded > 1)  # a proven misfit needs no correction for a derivative
+    found = dual.correct(misfit - discarded, aim.X, partial(evidence.judge, aim), needed, fully)
     if certificate.preconditioner.shifted is not None:
         terms = [augmented_term(scales, *claim, X) for claim in certificate.normals]
         needed = certificate.is_last & (evidence.error_ratio(limit, found) > 1)
@@ -56,8 +72,8 @@ def verify_stationary(
 
     size = norm(dual.rounding) / epsilon(X) + norm(evidence.data) + norm(evidence.spread)
     optimality = jnp.maximum(divide(norm(dual.size(dual.value)), size), evidence.violation)
-    ratios = evidence.error_ratio(limit, found), evidence.error_ratio(aim, found)
-    verdict = Verdict.of(X, optimality, *ratios, found.step, limit)._replace(
+    ratios = [jnp.minimum(evidence.error_ratio(each, found), as_rounded) for each in (limit, aim)]
+    verdict = Verdict.of(X, optimality, ratios[0], ratios[1], found.step, limit)._replace(
         error_ratio=jnp.where(certificate.attained, ratios[0], jnp.inf),
         misfit=found.misfit,
         residual=norm(scales.norm(misfit)),
@@ -94,6 +110,7 @@ class _Evidence(NamedTuple):
     slack: Array  # the part of the duality gap that no step removes
     exact_fit: Array  # the misfit over what rounding would leave of an exact fit
     violation: Array  # of the sets, by all of X
+    moved: Array | float = 0.0  # from the point whose misfit is in e. Infinite if that misfit is not its own
 
     @classmethod
     def of(cls, dual: DualResidual, misfit: Array, planes: list[Hyperplane], resolved: Array | bool) -> Self:
@@ -101,7 +118,7 @@ class _Evidence(NamedTuple):
         data, (spread, weighted_spread) = scales.norm(problem.weigh(problem.A)), scales.spread_to_fit(X)
         # A part of X that is zero is measured by its share of the whole.
         size = jnp.maximum(scales.norm(X), divide(data, norm(data)) * norm(X))
-        error = (BACKWARD_ERROR + _EIGENVECTORS * math.sqrt(min(X.shape))) * epsilon(X)
+        error = (BACKWARD_ERROR + _EIGENVECTORS * math.sqrt(min(X.shape))) * scales.eps
         rounding = error * (scales.norm(problem.A) + spread)
         offset = total([jnp.zeros_like(X.real)] + [jnp.abs(plane.point - X) for plane in planes])
         hidden = jnp.where(resolved, 0, horizon(scales, X) * dual.rounding)
@@ -139,6 +156,12 @@ class _Evidence(NamedTuple):
     def allowed_excess(self, tolerances: Tolerances) -> Array:
         return tolerances.residual * self.residual + tolerances.data * self.data
 
+    def as_rounded(self, excess: Array, tolerances: Tolerances) -> Array:
+        """Return the error ratio of rounding a minimiser to X, which raised its residual by `excess`."""
+        worse = ratio(jnp.maximum(excess, 0) + self.noise, self.allowed_excess(tolerances))
+        moved = ratio(jnp.asarray(self.moved), tolerances.X * self.size)
+        return jnp.maximum(jnp.maximum(worse, moved), ratio(self.violation, tolerances.membership))
+
     def judge(self, tolerances: Tolerances, error: Error) -> Array:
         """Return the error from a lack of stationarity, over its limit."""
         # Twice the duality gap. It bounds the square of the residual less that of the least.
@@ -146,7 +169,7 @@ class _Evidence(NamedTuple):
         excess = divide(gap, residual + jnp.sqrt(jnp.maximum(residual**2 - gap, 0)))
         excess = jnp.minimum(excess, residual + self.noise)
         accuracy = jnp.minimum(
-            ratio(error.step, tolerances.X * self.size),
+            ratio(error.step + self.moved, tolerances.X * self.size),
             ratio(error.backward, tolerances.backward * self.rounding),
         )
         return jnp.maximum(ratio(excess, self.allowed_excess(tolerances)), accuracy)

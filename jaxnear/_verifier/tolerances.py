@@ -1,6 +1,6 @@
 """The errors that are let through.
 
-The limits are two to five times stricter than what the manual calls wrong, since some of the measurements
+The limits are up to three times stricter than what the manual calls wrong, since some of the measurements
 are estimates. A method that can do better goes on until it meets the aims.
 """
 

@@ -9,8 +9,10 @@ from scipy.optimize import nnls
 
 import jaxnear as jn
 from benchmarks.census import families
+from benchmarks.families import instance
 from jaxnear._jax import platforms
 from tests.catalogue import Draw
+from tests.oracle import objective, optimum
 
 
 def cancelled(x):
@@ -64,3 +66,14 @@ def test_columns_that_are_dependent_in_float32_stay_so_in_float64(float32, const
     solution, basis = jn.solve(A, constraint, B=B), np.linalg.svd(np.float64(B))[0][:, :3]
     assert solution.converged and np.abs(solution.X).max() < 100
     assert solution.residual >= (1 - 1e-5) * norm(A - basis @ (basis.T @ A))
+
+
+def test_a_curved_set_in_mixed_units_is_proven_before_it_is_rounded(float32):
+    A, B, C = (
+        np.float32(part)
+        for part in zip(*(instance("Correlation", "units", 8, k)[:3] for k in range(12)), strict=True)
+    )
+    solution = jn.solve(A, jn.Correlation(), B=B, C=C)
+    assert solution.converged.all()
+    for X, *data in zip(*map(np.float64, (solution.X, A, B, C)), strict=True):
+        assert objective(X, *data) <= optimum(jn.Correlation(), *data) * (1 + 1e-4)

@@ -59,6 +59,26 @@ def test_a_reduction_hides_no_invalid_entry():
         assert jn.solve(constraint=jn.Unconstrained(), **data).status == jn.Status.INVALID_INPUT
 
 
+def test_a_reduction_loses_nothing_to_underflow(float32):
+    X = jn.nearest(np.full(10_000, 1e-37, "f"), jn.Unconstrained(), B=np.ones((10_000, 1), "f"))
+    np.testing.assert_allclose(X, 1e-37, rtol=1e-4)
+
+
+def test_a_message_names_the_shapes_as_they_were_given():
+    with pytest.raises(ValueError, match=r"A has shape \(100, 5\)"):
+        jn.solve(Draw(0)(100, 5), jn.Unconstrained(), B=Draw(1)(100, 3), C=Draw(2)(4, 7))
+
+
+@pytest.mark.slow
+def test_a_fallback_that_is_cut_short_ends_as_it_does_under_jit():
+    A, B = decays(70, 45, 2)
+    cut = lambda most: jn.solve(A, jn.Nonnegative(), B=B, max_steps=most)  # noqa: E731
+    jitted, needed = jax.jit(cut), int(cut(10_000).steps)
+    for most in (needed - 10, needed - 1, needed, needed + 1):
+        eager, whole = cut(most), jitted(most)
+        assert eager.status == whole.status and eager.residual == pytest.approx(whole.residual, rel=1e-6)
+
+
 def test_only_hard_data_compile_the_fallback_and_jit_agrees(traced, float32):
     A, B = (np.float32(M) for M in decays(27, 14, 3))
     easy = np.float32(Draw(0)(*B.shape))

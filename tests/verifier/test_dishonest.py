@@ -66,7 +66,7 @@ def verdicts(A, constraint, forge, **more):
 def test_a_feasible_point_is_not_made_stationary_by_false_reasons(names, given, more):
     def forge(posed, honest, stale):
         X, misfit = stale.X, posed.misfit(stale.X)
-        own = honest._replace(X=X, normals=stale.normals, misfit=misfit, resolved=True)
+        own = honest._replace(X=X, anchor=None, normals=stale.normals, misfit=misfit, resolved=True)
         blind = Preconditioner(lambda e, _: 0 * e, True, honest.preconditioner.hull)
         yield own._replace(misfit=stale.misfit)  # it balances the multipliers, but is not X's
         yield own._replace(misfit=0 * misfit, normals=tuple((S, 0 * N) for S, N in stale.normals))
@@ -88,6 +88,17 @@ def test_the_minimiser_on_another_face_is_refused():
 
     B = Draw(0)(20, 5)
     assert verdicts(B @ np.array([[1, 2, -1, 1.5, 1]]).T, jn.Nonnegative(), forge, B=B) == [True, False]
+
+
+def test_the_minimisers_misfit_does_not_excuse_an_x_that_is_off_along_a_weak_direction():
+    """X's residual is then within the limit, so only the error in X shows."""
+
+    def forge(posed, honest, stale):
+        X = honest.X * jnp.array([[1], [3]])
+        return honest._replace(X=X), honest._replace(X=X, anchor=honest.X)
+
+    A, B = np.array([[1], [1e-3], [1]]), np.array([[1, 0], [0, 1e-3], [0, 0]])
+    assert verdicts(A, jn.Nonnegative(), forge, B=B) == [True, False, False]
 
 
 def test_false_multipliers_are_not_taken_for_a_proof_of_a_right_answer():
@@ -119,9 +130,9 @@ def test_a_table_with_the_right_sums_that_is_not_the_nearest_is_refused(constrai
 def test_another_stationary_point_of_procrustes_is_refused(constraint):
     def forge(posed, honest, stale):
         half_turn = (honest.V * jnp.array([-1, -1, 1])) @ honest.V.T  # about a singular vector
-        return stale, honest._replace(Q=honest.Q @ half_turn)
+        return stale, stale._replace(V=0 * stale.V), honest._replace(Q=honest.Q @ half_turn)
 
-    assert verdicts(Draw(0)(9, 3), constraint, forge, B=Draw(1)(9, 3)) == [True, False, False]
+    assert verdicts(Draw(0)(9, 3), constraint, forge, B=Draw(1)(9, 3)) == [True, False, False, False]
 
 
 @pytest.mark.parametrize("loss", [jn.Huber(0.5), pytest.param(jn.L1(), marks=pytest.mark.slow)], ids=repr)

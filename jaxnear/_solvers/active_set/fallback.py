@@ -49,7 +49,7 @@ class ActiveSet(NamedTuple):
     def patience(self, curvatures: Array) -> Array | int:
         if not self.sweeps:
             return _PIVOTING_COST
-        # With one side they are in falling order. Extrapolation makes up for one that is far above the rest.
+        # They are in falling order. Use σ₂² / σmin², since extrapolation removes one outlying eigenvalue.
         curvatures = curvatures.ravel()
         is_easy = curvatures[min(1, len(curvatures) - 1)] < _EASY_SPREAD * curvatures[-1]
         return jnp.where(is_easy, _SWEEP_COST, 1)

@@ -41,7 +41,7 @@ class Sweep(SweepRelay, Method):
         return state._replace(candidate=state.candidate._replace(X=X))
 
     def certify(self, state: RelayState, is_ready: Array | bool) -> Stationary:
-        X, misfit, (normal,), _, resolved = state.candidate
+        X, misfit, (normal,), _, resolved, *_ = state.candidate
         return Stationary(
             X,
             self.preconditioner(state),

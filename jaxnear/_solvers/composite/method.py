@@ -181,6 +181,7 @@ class Composite(Method):
                 preconditioner,
                 claims,
                 misfit=best.multipliers[-1],
+                anchor=self.coordinates.to_x(best.Y),
                 resolved=resolved,
                 is_last=state.progress.stalled,
             )

@@ -29,6 +29,7 @@ from jaxnear._solvers.splitting.stopping import ResidualScales
 from jaxnear._verifier.certificates import AugmentedTerm, Linearised
 from jaxnear._verifier.derivative import verify_tangent
 from jaxnear._verifier.scales import Scales
+from jaxnear._verifier.tolerances import derivative_limit
 from jaxnear._verifier.verdict import Verdict
 
 _TIGHTEST, _LOOSEST = 5000, 1e-5  # the first tolerance follows the forward one, from this many ε up to this
@@ -50,7 +51,9 @@ def knows_face(problem: Problem, tally: Tally, verdict: Verdict) -> Array:
     variance = jnp.inf if variances is None else jnp.min(variances)
     is_at_rounding = (tally.stalled | (tally.fallbacks > 0)) & verdict.is_balanced
     is_at_rounding &= variance > _COMPARABLE * largest(X)
-    return (variance > _VISIBLE * epsilon(X) * norm(X)) & ((verdict.kink <= 1) | is_at_rounding)
+    is_known = (variance > _VISIBLE * epsilon(X) * norm(X)) & ((verdict.kink <= 1) | is_at_rounding)
+    # An answer that was proven in float64 may have multipliers that no longer balance once they are rounded.
+    return is_known & ((tally.fallbacks == 0) | (verdict.optimality <= derivative_limit(X)))
 
 
 def preconditioner_for(
@@ -190,7 +193,7 @@ class _SplitTangent(Relay):
     def run(
         self, own: tuple[Variables, Array], limits: Limits, is_first: Array
     ) -> tuple[tuple[Variables, Array], Candidate, Progress]:
-        """A gradient is the answer times f's Hessian. Where that is large, x is more accurate than any yᵢ."""
+        """Answer with the least-squares iterate x, since f's Hessian magnifies the error of a prox's yᵢ."""
         coordinates, count = self.objective.coordinates, len(self.blocks)
         variables, progress = self.iteration.run(own[0], jnp.asarray(limits.taken) > 0, limits)
         dY, _ = Step(self.objective, variables.rho).least_squares(variables.iterates, variables.projections)

@@ -47,8 +47,8 @@ class Splitting(Relay, Method):
         goal = Goal.of(problem, outer, projected=objective.hull.remaining_places(problem))
         Relay.__init__(self, goal, request.limits, stage, fallback, request.handover)
 
-        # Only a B or C without full rank needs a completion, so a quick program has it if their shapes say
-        # so.
+        # A cone needs the completion if B or C is rank deficient, as a wide B or a tall C is sure to be. For
+        # other shapes a quick program leaves it out, and asks for the whole program if it finds a deficiency.
         is_wide = any(size < unknowns for size, unknowns in zip(problem.A.shape, problem.shape, strict=True))
         self.completion = PSDCompletion.of(objective, problem) if stage == Stage.WHOLE or is_wide else None
         self.lacks_completion = (
@@ -93,7 +93,9 @@ class Splitting(Relay, Method):
         variables = Variables.starting_at(objective, *start)
         face = None if self.completion is None else (start[1], start[1])
         return self.fresh(
-            _Own(variables, face, jnp.asarray(True)), Candidate.blank(self.scales, count), steps=steps
+            _Own(variables, face, jnp.asarray(True)),
+            self._with_room(Candidate.blank(self.scales, count)),
+            steps=steps,
         )
 
     def run(self, own: _Own, limits: Limits, is_first: Array) -> tuple[_Own, Candidate, Progress]:
@@ -120,10 +122,18 @@ class Splitting(Relay, Method):
             X, completed, excess = self.completion.complete(Y)
             face = [completed], [variables.iterates[0] + (completed - Y)]
             own = _Own(variables, face, excess <= self.limits.tol)
-        return own, Candidate.at(self.scales, X, normals, self.preconditioner.is_definite), progress
+        candidate = Candidate.at(self.scales, X, normals, self.preconditioner.is_definite)
+        return own, self._with_room(candidate), progress
+
+    def _with_room(self, candidate: Candidate) -> Candidate:
+        """Make room for what Newton's method adds to a candidate. The active-set method needs neither."""
+        if self.fallback is None or self.fallback.is_exact:
+            return candidate
+        unproven = jnp.full(self.scales.parts, jnp.inf, self.limits.tol.dtype)
+        return candidate._replace(anchor=candidate.X, proof=unproven if self.goal.widens else None)
 
     def _replacement(self, is_first: Array) -> ResidualReplacement | None:
-        """Only a run that goes past the default tolerance, with no fallback to follow, needs this."""
+        """Serve a given `tol`, and the tighter runs of a whole program that has no fallback."""
         request = self.request
         if not request.has_tol and (self.fallback is not None or not self.stage.has_fallback):
             return None
@@ -132,7 +142,9 @@ class Splitting(Relay, Method):
         return ResidualReplacement(self.objective, self.problem, threshold)
 
     def certify(self, state: RelayState, is_ready: Array | bool) -> Stationary:
-        X, misfit, normals, _, resolved = state.candidate
+        X, misfit, normals, _, resolved, anchor, proof = state.candidate
+        if anchor is None and self.problem.polyhedron is None:  # the verifier may move X into the other sets
+            anchor = X
         attained = state.own.attained & is_ready
         if self.stage == Stage.ONLY_QUICK:
             attained &= jnp.logical_not(self._is_flat())
@@ -141,6 +153,8 @@ class Splitting(Relay, Method):
             self.preconditioner,
             tuple(zip(self.blocks, normals, strict=True)),
             misfit=misfit,
+            anchor=anchor,
+            proof=proof,
             resolved=resolved,
             attained=attained,
             is_last=state.tally.arrived & self.is_spent(state.tally),

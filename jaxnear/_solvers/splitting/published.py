@@ -74,7 +74,7 @@ class Published(Relay, Method):
         return own, Candidate.at(Scales.of(self.problem), own.W, normals, resolved), progress
 
     def certify(self, state: RelayState, is_ready: Array | bool) -> Stationary:
-        X, _, normals, _, resolved = state.candidate
+        X, _, normals, _, resolved, *_ = state.candidate
         return Stationary(
             X, self.preconditioner, tuple(zip(self.blocks, normals, strict=True)), resolved=resolved
         )
