@@ -34,7 +34,7 @@ def until_verified(solver: Solver, check: Callable[[Any], Verdict], *like: Any) 
         verdict = check(proposal.certificate)
         state, again = solver.review(proposal, verdict)
         rank = jnp.where(proposal.arrived, jnp.max(verdict.error_ratio), jnp.inf)
-        return _Attempt(state, (proposal.details, verdict), rank, again)
+        return _Attempt(state, (proposal.details, solver.kept(verdict)), rank, again)
 
     state, running = solver.first_state(), jnp.asarray(True)
     if state is None or not solver.repeats:

@@ -133,6 +133,10 @@ class Solver:
         """Return the next state, and whether to try again."""
         return proposal.state, jnp.asarray(False)
 
+    def kept(self, verdict: Verdict) -> Verdict:
+        """Return what the driver is to keep of a verdict, which is all of it unless the state has a copy."""
+        return verdict
+
 
 class Method(Solver):
     """A solver of the user's problem, which also says how its answer is differentiated.

@@ -37,6 +37,17 @@ class Preconditioner(NamedTuple):
     has_faint_directions: Array | bool = False
     lower_bound: Array | None = None
 
+    def only_if(self, condition: Array, assumes_faint: bool) -> "Preconditioner":
+        """Return one that proposes no step and claims nothing, unless the condition holds."""
+        apply, bound = self.apply, self.lower_bound
+        assert apply is not None and bound is not None
+        return self._replace(
+            apply=lambda e, damping: jnp.where(condition, apply(e, damping), 0),
+            is_definite=condition & self.is_definite,
+            has_faint_directions=jnp.where(condition, self.has_faint_directions, assumes_faint),
+            lower_bound=jnp.where(condition, bound, 0),
+        )
+
 
 def preconditioner_of(objective: DiagonalisedObjective, problem: Problem) -> Preconditioner:
     """Return the inverse of f's Hessian, as if each term's curvature were uniform."""

@@ -46,16 +46,11 @@ def verify_stationary(
     normals = [plane.normal for plane in planes]
     if certificate.exact_normal is not None:
         normals.append(certificate.exact_normal)
-    stationary = misfit if certificate.misfit is None else certificate.misfit
+    stationary, moved = _tracked_misfit(scales, certificate, X, misfit)
     discarded = 0 if certificate.discarded is None else certificate.discarded
     dual = DualResidual.at(scales, certificate.preconditioner, X, stationary - discarded, normals)
     dual = dual._replace(stiffness=sum((plane.stiffness for plane in planes), 0.0))
-    evidence = _Evidence.of(dual, misfit, planes, certificate.resolved)
-    if certificate.misfit is not None:
-        anchor = X if certificate.anchor is None else certificate.anchor
-        own = misfit if certificate.anchor is None else problem.misfit(anchor)
-        drift = ratio(scales.norm(problem.unweigh(own - stationary)), _DRIFT * evidence.rounding)
-        evidence = evidence._replace(moved=jnp.where(drift <= 1, scales.norm(X - anchor), jnp.inf))
+    evidence = _Evidence.of(dual, misfit, planes, certificate.resolved)._replace(moved=moved)
 
     limit, aim = limits_and_aims(jnp.zeros((), scales.data_dtype), tol)
     as_rounded: Array | float = jnp.inf
@@ -92,6 +87,26 @@ def verify_stationary(
     return verdict._replace(kink=bend / derivative_limit(X))
 
 
+def _tracked_misfit(
+    scales: Scales, certificate: Stationary, X: Array, misfit: Array
+) -> tuple[Array, Array | float]:
+    """Return the misfit to compute e from, and how far X is from the point that has it.
+
+    The method's claim is used in the parts where it is that point's own, to rounding.
+    """
+    problem, claim, anchor = scales.problem, certificate.misfit, certificate.anchor
+    if claim is None:
+        return misfit, 0.0
+    own, moved = (misfit, 0.0) if anchor is None else (problem.misfit(anchor), scales.norm(X - anchor))
+    rounding = _stable_error(scales, X) * (scales.norm(problem.A) + scales.spread_to_fit(X)[0])
+    return jnp.where(scales.norm(problem.unweigh(own - claim)) <= _DRIFT * rounding, claim, own), moved
+
+
+def _stable_error(scales: Scales, X: Array) -> float:
+    """Return the relative change in A that a backward stable method may leave."""
+    return (BACKWARD_ERROR + _EIGENVECTORS * math.sqrt(min(X.shape))) * scales.eps
+
+
 def horizon(scales: Scales, X: Array) -> Array:
     """Return how far from X a minimiser is taken to be at most, with each entry weighted by its gain."""
     return jnp.where(jnp.isfinite(scales.problem.entry_bound), 2, _HORIZON) * scales.norm(X * scales.gains)
@@ -110,7 +125,7 @@ class _Evidence(NamedTuple):
     slack: Array  # the part of the duality gap that no step removes
     exact_fit: Array  # the misfit over what rounding would leave of an exact fit
     violation: Array  # of the sets, by all of X
-    moved: Array | float = 0.0  # from the point whose misfit is in e. Infinite if that misfit is not its own
+    moved: Array | float = 0.0  # from the point whose misfit is in e
 
     @classmethod
     def of(cls, dual: DualResidual, misfit: Array, planes: list[Hyperplane], resolved: Array | bool) -> Self:
@@ -118,7 +133,7 @@ class _Evidence(NamedTuple):
         data, (spread, weighted_spread) = scales.norm(problem.weigh(problem.A)), scales.spread_to_fit(X)
         # A part of X that is zero is measured by its share of the whole.
         size = jnp.maximum(scales.norm(X), divide(data, norm(data)) * norm(X))
-        error = (BACKWARD_ERROR + _EIGENVECTORS * math.sqrt(min(X.shape))) * scales.eps
+        error = _stable_error(scales, X)
         rounding = error * (scales.norm(problem.A) + spread)
         offset = total([jnp.zeros_like(X.real)] + [jnp.abs(plane.point - X) for plane in planes])
         hidden = jnp.where(resolved, 0, horizon(scales, X) * dual.rounding)

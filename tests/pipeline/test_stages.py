@@ -76,7 +76,9 @@ def test_a_fallback_that_is_cut_short_ends_as_it_does_under_jit():
     jitted, needed = jax.jit(cut), int(cut(10_000).steps)
     for most in (needed - 10, needed - 1, needed, needed + 1):
         eager, whole = cut(most), jitted(most)
-        assert eager.status == whole.status and eager.residual == pytest.approx(whole.residual, rel=1e-6)
+        assert eager.status == whole.status and eager.residual == pytest.approx(
+            float(whole.residual), rel=1e-6
+        )
 
 
 def test_only_hard_data_compile_the_fallback_and_jit_agrees(traced, float32):

@@ -35,13 +35,14 @@ class SweepRelay(Relay):
         return ~(state.tally.wanting & state.tally.is_quick)
 
     def preconditioner(self, state: RelayState) -> Preconditioner:
-        """An active-set answer is stationary to rounding, so the verifier needs no factors to search with.
+        """An active-set answer is stationary to rounding, so the verifier seldom needs factors of B and C.
 
-        With both B and C it must assume faint directions, unless their singular values show that there are
-        none. Those are computed once the fallback has run.
+        Once the fallback has run, they are computed for two purposes. With both sides, they show whether
+        there are faint directions. And they let the verifier refine a tangent that had no wider precision to
+        use.
         """
-        problem = self.goal.problem
-        if problem.sides < 2 or self.fallback is None or not self.stage.has_fallback:
+        problem, refines = self.goal.problem, self.goal.tangent is not None and not self.goal.widens
+        if (problem.sides < 2 and not refines) or self.fallback is None or not self.stage.has_fallback:
             return Preconditioner(None, has_faint_directions=problem.sides == 2)
         needed = state.tally.fallbacks > 0
         factorise = jax.jit(lambda: tuned_objective(problem._replace(A=jnp.zeros_like(problem.A))))
@@ -51,7 +52,5 @@ class SweepRelay(Relay):
         objective = lax.cond(
             batch_any(needed), lambda: alike(factorise(), sides), lambda: alike(blank, sides)
         )
-        found = preconditioner_of(objective, problem)
-        return Preconditioner(
-            None, needed & found.is_definite, has_faint_directions=~needed | found.has_faint_directions
-        )
+        found = preconditioner_of(objective, problem).only_if(needed, problem.sides == 2)
+        return found if refines else found._replace(apply=None)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxnear._driver.fallback import Candidate, Face, Fallback, Goal, Tangent
 from jaxnear._driver.loop import until_verified
-from jaxnear._driver.method import Stage
+from jaxnear._driver.method import Proposal, Stage
 from jaxnear._driver.relay import Relay, RelayState, Tally
 from jaxnear._jax.implicit import nan_unless
 from jaxnear._jax.loop import Limits, Progress
@@ -126,8 +126,8 @@ class SplittingKKT(KKTSystem):
         goal = Goal.of(problem, coordinates, tangent, self.objective.hull.remaining_places(problem))
         solver = _SplitTangent(self, goal, tangent)
         state, _, verdict = until_verified(solver, verify_tangent, problem, along, self.limits.max_steps)
-        found, dY, dR = state.candidate, coordinates.to_y(verdict.X), verdict.misfit
-        assert dR is not None
+        found = state.candidate
+        dY, dR = coordinates.to_y(found.X), found.misfit
         normals = [coordinates.gradient_to_y(normal) + (linear_term - along) for normal in found.normals]
         dZ = [dY - offsets[i] + normal / face.rho[i] for i, normal in enumerate(normals)]
         dR = dR if weights is None else jnp.where(weights > 0, dR, -target)
@@ -213,6 +213,16 @@ class _SplitTangent(Relay):
         return Linearised(
             self.scales, self.preconditioner, *claim, terms=terms, is_last=self.is_spent(state.tally)
         )
+
+    def review(self, proposal: Proposal, verdict: Verdict) -> tuple[RelayState, Array]:
+        """The verifier's corrected misfit has the size of A, so it takes the place of the candidate's."""
+        state, again = super().review(proposal, verdict)
+        assert verdict.misfit is not None
+        misfit = jnp.where(verdict.error_ratio <= 1, verdict.misfit, state.candidate.misfit)
+        return state._replace(candidate=state.candidate._replace(misfit=misfit)), again
+
+    def kept(self, verdict: Verdict) -> Verdict:
+        return verdict._replace(misfit=None)
 
     def _distances(self, candidate: Candidate) -> tuple[Copies, Copies]:
         """Return normals for an answer, and its distances to the points of the faces that have them."""
