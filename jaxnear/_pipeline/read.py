@@ -98,12 +98,16 @@ def _require_functions(loss: Any, penalty: Any) -> None:
         raise ValueError("The factor of a loss must be positive. To leave the data out, pass `weights=0`.")
 
 
-def dtypes(arguments: Arguments) -> tuple[jnp.dtype, jnp.dtype]:
-    """Return the dtype of X, and the dtype it is computed in. Only A, B and C decide the precision."""
-    A, B, C, *_ = arguments
+def data_dtype(A: Any, B: Any, C: Any) -> jnp.dtype:
+    """Return the common dtype of those that are not integers, or else JAX's default float."""
     given = [jax.dtypes.canonicalize_dtype(M.dtype) for M in (A, B, C) if M is not None]
     inexact = [dtype for dtype in given if jnp.issubdtype(dtype, jnp.inexact)]
-    result = jnp.result_type(*inexact) if inexact else jnp.result_type(float)
+    return jnp.result_type(*inexact) if inexact else jnp.result_type(float)
+
+
+def dtypes(arguments: Arguments) -> tuple[jnp.dtype, jnp.dtype]:
+    """Return the dtype of X, and the dtype it is computed in. Only A, B and C decide the precision."""
+    result = data_dtype(*arguments[:3])
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(arguments.constraint)):
         result = jnp.promote_types(result, jnp.complex64)
     return result, jnp.promote_types(result, jnp.float32) if result.itemsize > 1 else jnp.dtype("float32")

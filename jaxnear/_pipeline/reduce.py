@@ -18,7 +18,7 @@ from jaxnear._compat.settings import pinned_settings
 from jaxnear._jax.numerics import epsilon, every, largest, square
 from jaxnear._linalg import lapack
 from jaxnear._linalg.products import adjoint, safe_column_norms
-from jaxnear._pipeline.read import Arguments, dtypes
+from jaxnear._pipeline.read import Arguments, data_dtype
 from jaxnear._sets.callables import has_function
 from jaxnear._verifier.tolerances import limits_and_aims
 
@@ -51,10 +51,10 @@ def _is_tall(M: Array | None, axis: int) -> bool:
 
 
 @pinned_settings()
-def reduce(arguments: Arguments) -> tuple[Sides, Array]:
+def reduce(A: Array, B: Array | None, C: Array | None) -> tuple[Sides, Array]:
     """Return the short A, B and C, and whether they may stand for the given ones."""
-    dtype, checks = dtypes(arguments)[1], []
-    A, B, C = jax.tree.map(lambda M: jnp.asarray(M).astype(dtype), arguments[:3])
+    dtype, is_vector, checks = data_dtype(A, B, C), A.ndim == 1, []
+    A, B, C = jax.tree.map(lambda M: jnp.asarray(M).astype(dtype), (A, B, C))
     if _is_tall(B, 0):
         A, B, is_faithful = _without_rows(A.reshape(len(A), -1), B)
         checks.append(is_faithful)
@@ -62,7 +62,7 @@ def reduce(arguments: Arguments) -> tuple[Sides, Array]:
         A, C, is_faithful = _without_rows(A.T, C.T)
         A, C = A.T, C.T
         checks.append(is_faithful)
-    return (A[:, 0] if arguments.is_vector else A, B, C), every(checks)
+    return (A[:, 0] if is_vector else A, B, C), every(checks)
 
 
 def _without_rows(A: Array, B: Array) -> tuple[Array, Array, Array]:

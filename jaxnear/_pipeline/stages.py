@@ -51,7 +51,7 @@ def run(arguments: Arguments, listener: Any, options: Options) -> Result:
     is_single = all(M.ndim <= 2 for M in arguments.data().values())
     effort = Effort.SINGLE if is_single and jax.default_backend() == "cpu" else Effort.FULL
     if is_single and is_reducible(arguments):
-        (A, B, C), is_faithful = _reducers[effort](arguments)
+        (A, B, C), is_faithful = _reducers[effort](*arguments[:3])
         if _on_host(is_faithful):
             arguments = arguments._replace(A=A, B=B, C=C)
     program = programs[Effort.SMALL if effort == Effort.SINGLE and _is_slight(arguments) else effort]
