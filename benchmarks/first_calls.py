@@ -90,28 +90,24 @@ def in_a_new_process(group: str, checkout: Path) -> dict[str, float]:
 
 
 def first_calls(options: Any) -> Any:
-    from benchmarks.timing import Table, seconds
+    from benchmarks.timing import Table, seconds  # late, since a child cannot see this package
 
-    ours, theirs = [], []
-    for _ in options.seeds:  # the two alternate, since the machine's speed drifts
-        for group in options.some(("ten", "hard", "gradient", "lean gradient")):
-            ours.append(in_a_new_process(group, Path(jn.__file__).parents[1]))
-            if options.baseline is not None and group != "lean gradient":
-                theirs.append(in_a_new_process(group, options.baseline))
-
-    def median(runs: list[dict[str, float]], name: str) -> float | None:
-        found = [run[name] for run in runs if name in run]
-        return float(np.median(found)) if found else None
+    ours, theirs = {}, {}
+    # The two alternate, since the machine's speed drifts.
+    for group in options.some(("ten", "hard", "gradient", "lean gradient")):
+        ours |= in_a_new_process(group, Path(jn.__file__).parents[1])
+        if options.baseline is not None and group != "lean gradient":
+            theirs |= in_a_new_process(group, options.baseline)
 
     rows = []
     for name, title in ROWS.items():
-        now, before = median(ours, name), median(theirs, name.removeprefix("lean "))
+        now, before = ours.get(name), theirs.get(name.removeprefix("lean "))
         if now is not None:
             rows.append([title, seconds(now), *([seconds(before), f"{now / before:.2f}"] if before else [])])
     note = (
-        "Tracing and compilation included, in float32, in a new process after JAX has started. The problems "
-        "are in [first_calls.py](../../benchmarks/first_calls.py). The baseline is the checkout given as "
-        "`--baseline`, always with its fallback."
+        "Timed once, with tracing and compilation, in float32, in a new process after JAX has started. The "
+        "problems are in [first_calls.py](../../benchmarks/first_calls.py). The baseline is the "
+        "checkout given as `--baseline`, always with its fallback."
     )
     return Table("First calls", note, ["work", "time", "baseline", "share"][: len(rows[0])], rows)
 

@@ -32,7 +32,7 @@ from jaxnear._sets.stochastic import DoublyStochastic, Stochastic
 from jaxnear._sets.sums import Sums
 from jaxnear._solution import Solution, Status
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "L1",

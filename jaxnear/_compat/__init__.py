@@ -2,7 +2,7 @@
 
 | module           | works around                                                 | JAX              |
 |------------------|--------------------------------------------------------------|------------------|
-| `compilation`    | slow compilation on CPU; the test for an eager call has moved | each says        |
+| `compilation`    | slow compilation on CPU; a trace state that has moved        | each says        |
 | `custom_rules`   | derivative rules that are lost in a differentiated `scan`    | before 0.12      |
 | `kernels`        | slow or failing CPU kernels for some fusions and layouts     | seen on 0.10     |
 | `lapack_threads` | batched LAPACK calls that hang on CPU                        | 0.10.0 to 0.11.0 |

@@ -1,1 +1,4 @@
-"""One instance of a batch: `read`, `scale`, `solve` and verify, and report. `instance` joins the steps."""
+"""The steps of a solve: `read`, `reduce`, `scale`, `plan`, `solve` and verify, and report.
+
+`instance` joins them for one problem of a batch, and `stages` compiles and runs that.
+"""
