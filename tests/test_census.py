@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks import census
+from benchmarks.census.runner import run_layout
 
 SLICE = [
     ("unconstrained", "float32"),
@@ -35,6 +36,13 @@ def test_no_answer_or_gradient_is_wrong_in_the_extended_group(layout, dtype):
     assert counts.wrong == counts.wrong_gradients == 0
     assert counts.solved - counts.flagged >= 6
     assert counts.gradients_judged >= 2
+
+
+@pytest.mark.parametrize(("layout", "count"), [("unconstrained_weights", 24), ("psd", 8)])
+def test_leaving_the_fallback_out_is_no_less_safe(layout, count):
+    verdicts = run_layout(census.LAYOUTS[layout], "float32", seed=3, count=count, fallback=False)
+    counts = census.totals(verdicts)["float32"]
+    assert counts.wrong == counts.wrong_gradients == 0 and counts.gradients_judged >= count / 3
 
 
 @pytest.mark.slow

@@ -33,7 +33,8 @@ def without_fallback(options: Options) -> Table:
     rows.append(["wrong gradients, not flagged", *(t.wrong_gradients for t in counts)])
     note = (
         f"Both censuses, seed {REPORT_SEED}, with `fallback=False`: the share of each family of B that the "
-        "quick method proves. Gaussian is the well-conditioned family, and plain has no B or C."
+        "quick method proves. Gaussian is the well-conditioned family, except where B is wide. Plain has "
+        "no B or C."
     )
     return Table("Without the fallback", note, header, rows)
 

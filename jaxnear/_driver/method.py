@@ -134,7 +134,7 @@ class Solver:
         return proposal.state, jnp.asarray(False)
 
     def kept(self, verdict: Verdict) -> Verdict:
-        """Return what the driver is to keep of a verdict, which is all of it unless the state has a copy."""
+        """Return the verdict as the driver is to keep it. It may be made stricter, or lose a large array."""
         return verdict
 
 

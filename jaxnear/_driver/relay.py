@@ -66,6 +66,7 @@ class Relay(Solver):
     ) -> None:
         self.goal, self.limits, self.stage, self.given = goal, limits, stage, given
         self.fallback = None if stage == Stage.ONLY_QUICK else fallback
+        self._forgoes_fallback = stage == Stage.ONLY_QUICK and fallback is not None
         self._runs_quick = self.resumes and stage != Stage.FALLBACK
         self._runs_fallback = self.fallback is not None and stage.has_fallback
         self.repeats, self.keeps_best = self._runs_quick or self._runs_fallback, self._runs_fallback
@@ -83,10 +84,16 @@ class Relay(Solver):
 
     def shortfall(self, state: RelayState, verdict: Verdict) -> Array:
         """Return each part's error over the aim if a fallback is left, and otherwise over the limit."""
-        aim = jnp.where(self._may_fall_back(state.tally), verdict.aim_ratio, 0)
+        aim = jnp.where(self._may_fall_back(state.tally) | self._forgoes_fallback, verdict.aim_ratio, 0)
         return jnp.maximum(
             jnp.maximum(verdict.error_ratio, aim), jnp.where(state.tally.is_quick, verdict.kink, 0)
         )
+
+    def kept(self, verdict: Verdict) -> Verdict:
+        """With `fallback=False`, refuse every answer that the fallback would have taken."""
+        if not self._forgoes_fallback:
+            return verdict
+        return verdict._replace(error_ratio=jnp.maximum(verdict.error_ratio, verdict.aim_ratio))
 
     def fresh(self, own: Any, candidate: Candidate, **tally: Any) -> RelayState:
         zero, no, every_part = jnp.zeros((), jnp.int32), jnp.asarray(False), jnp.ones_like(candidate.resolved)

@@ -59,11 +59,12 @@ class Splitting(Relay, Method):
             self.is_doubtful = fallback.is_exact and self._is_flat()
 
     def _is_flat(self) -> Array | bool:
-        """Return whether f's Hessian has a condition number above 1/ε.
+        """Return whether a multiplier below the splitting's tolerance may decide the active set."""
+        return bool(self.problem.blocks) and self._is_singular()
 
-        A multiplier below the splitting's tolerance may then decide the active set.
-        """
-        if not self.problem.blocks or not self.problem.sides:
+    def _is_singular(self) -> Array | bool:
+        """Return whether f's Hessian has a condition number above 1/ε, through B or C."""
+        if not self.problem.sides:
             return False
         objective, bound = self.objective, self.preconditioner.lower_bound
         assert bound is not None
@@ -175,6 +176,9 @@ class Splitting(Relay, Method):
                 coordinates, *select(tally.is_quick, face[1:], Face.of(candidate, coordinates, gains)[1:])
             )
         rho = jnp.concatenate([face.rho, variables.rho[count:]])
+        trusted = knows_face(self.problem, state.tally, verdict)
+        if self.stage == Stage.ONLY_QUICK:  # the splitting's tangent could drift along a null direction
+            trusted &= jnp.logical_not(self._is_singular())
         system = SplittingKKT(
             self.problem,
             self.objective,
@@ -183,7 +187,7 @@ class Splitting(Relay, Method):
             rho,
             self.limits._replace(listener=None),
             ~tally.is_quick,
-            knows_face(self.problem, state.tally, verdict),
+            trusted,
             self.stage,
             self.fallback,
         )
