@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _LONG_SUM = 2**14  # entries. Beyond that, a product sums columns several times faster than a reduction
-_SHARED_SUM = 2**10  # entries. Beyond that, separate reductions are faster, and round less
+_SHARED_SUM = 2**10  # entries. Longer sums are left to `sums_along`, whose kernels suit them
 _SLABS = 8  # of rows, added first. That fuses with what makes the entries, which are then never stored
 _VECTORISED = 32  # entries of a row. A shorter one is unrolled into scalar code, three times as slow an entry
 _LANES = 8  # columns. A product with a factor of another width takes up to four times as long
@@ -50,14 +50,19 @@ def sums_along(M: Array, axis: int | None) -> Array:
     return top + rest
 
 
+def sum_together(arrays: Sequence[Array], axes: Sequence[int]) -> Sequence[Array]:
+    """Sum arrays of one shape and dtype by one reduction. That is one kernel. Two sums would be five."""
+    zeros = (jnp.zeros((), arrays[0].dtype),) * len(arrays)
+    return lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(operator.add, a, b)), axes)
+
+
 def sums_of(matrices: Sequence[Array], axis: int | None) -> Sequence[Array]:
     """Apply `sums_along` to arrays of one shape and dtype. Small ones share a kernel."""
     first = matrices[0]
     if first.size > _SHARED_SUM:
         return [sums_along(M, axis) for M in matrices]
-    axes, zeros = range(first.ndim) if axis is None else [axis], (jnp.zeros((), first.dtype),) * len(matrices)
-    sums = lax.reduce(tuple(matrices), zeros, lambda a, b: tuple(map(operator.add, a, b)), axes)
-    return [jnp.expand_dims(x, axes) for x in sums]
+    axes = range(first.ndim) if axis is None else [axis]
+    return [jnp.expand_dims(x, axes) for x in sum_together(matrices, axes)]
 
 
 def vectorisable(M: Array) -> Array:

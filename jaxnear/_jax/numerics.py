@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxnear._compat.kernels import sums_of
+from jaxnear._compat.kernels import sum_together, sums_of
 
 Tree = TypeVar("Tree")
 
@@ -112,17 +112,11 @@ def binary_floor(size: Array) -> Array:
     return jnp.where(power > 0, jnp.minimum(power, 1 / info.tiny), 1)
 
 
-def sum_both(x: Array, y: Array, axes: Sequence[int]) -> tuple[Array, Array]:
-    """Sum two arrays by one reduction. That compiles to one kernel, where two sums would make five."""
-    zero = jnp.zeros((), x.dtype)
-    return lax.reduce((x, y), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), axes)
-
-
 def geometric_mean(x: Array) -> Array:
     """Return the geometric mean of the positive entries, or 1 if there are none."""
     if x.ndim == 0:
         return jnp.where(x > 0, x, 1)
-    logs, count = sum_both(jnp.log(jnp.where(x > 0, x, 1)), (x > 0).astype(x.dtype), range(x.ndim))
+    logs, count = sum_together((jnp.log(jnp.where(x > 0, x, 1)), (x > 0).astype(x.dtype)), range(x.ndim))
     return jnp.exp(logs / jnp.maximum(count, 1))
 
 

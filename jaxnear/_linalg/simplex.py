@@ -5,10 +5,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnear._compat.kernels import sum_together
 from jaxnear._jax.implicit import with_value
 from jaxnear._jax.loop import while_loop
 from jaxnear._jax.node import Node
-from jaxnear._jax.numerics import divide, sum_both, total
+from jaxnear._jax.numerics import divide, total
 
 _SHORT_ROW = 4  # entries. Up to here, comparing all pairs is faster than a loop. At 8 it is five times slower
 
@@ -127,7 +128,7 @@ def level_near(height: Array, budget: Array, guess: Array) -> Array:
     def solve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         level, most, _ = state
         above = (height >= level).astype(height.dtype)
-        mass, count = (x[..., None] for x in sum_both(above * height, above, [height.ndim - 1]))
+        mass, count = (x[..., None] for x in sum_together((above * height, above), [height.ndim - 1]))
         is_guess = jnp.isinf(most)
         found = jnp.clip(divide(mass - budget, count), jnp.where(is_guess, -budget, level), 0)
         return found, count, jnp.any(count != most)
@@ -141,7 +142,7 @@ def _level_by_rising(height: Array, weights: Array, budget: Array, start: Array,
 
     def rise(state: tuple[Array, Array]) -> tuple[Array, Array]:
         above = jnp.where(height >= state[0], weights, 0)
-        mass, weight = (x[..., None] for x in sum_both(above * height, above, [height.ndim - 1]))
+        mass, weight = (x[..., None] for x in sum_together((above * height, above), [height.ndim - 1]))
         level = jnp.clip((mass - budget) / weight, state[0], top)
         return level, jnp.any(level > state[0])
 

@@ -32,17 +32,15 @@ class AffineHull(Node):
 
     def remaining_places(self, problem: Problem) -> tuple[int, ...]:
         """Return the indices of the blocks that still need a prox. Index 0 stands in if there is none."""
-        has_sums = self.normals is not None
-        places = [
-            i for i, form in enumerate(problem.forms) if not (has_sums and isinstance(form, forms.Sums))
-        ]
-        return tuple(places) or (0,)
+        return self._unenforced(problem) or (0,)
 
     def remaining(self, problem: Problem) -> Blocks:
         """Return the blocks that still need a prox, or the whole space if there are none."""
-        pairs = zip(problem.blocks, problem.forms, strict=True)
-        has_sums = self.normals is not None
-        return at_least_one(tuple(b for b, form in pairs if not (has_sums and isinstance(form, forms.Sums))))
+        return at_least_one(tuple(problem.blocks[i] for i in self._unenforced(problem)))
+
+    def _unenforced(self, problem: Problem) -> tuple[int, ...]:
+        has_sums, numbered = self.normals is not None, enumerate(problem.forms)
+        return tuple(i for i, form in numbered if not (has_sums and isinstance(form, forms.Sums)))
 
     def moving_block(self, problem: Problem) -> Block | None:
         """Return the problem's own copy of this set, if that has totals with derivatives."""

@@ -42,7 +42,7 @@ class SweepRelay(Relay):
         use.
         """
         problem, refines = self.goal.problem, self.goal.tangent is not None and not self.goal.widens
-        if (problem.sides < 2 and not refines) or self.fallback is None or not self.stage.has_fallback:
+        if (problem.sides < 2 and not refines) or not self._runs_fallback:
             return Preconditioner(None, has_faint_directions=problem.sides == 2)
         needed = state.tally.fallbacks > 0
         factorise = jax.jit(lambda: tuned_objective(problem._replace(A=jnp.zeros_like(problem.A))))

@@ -171,7 +171,7 @@ class Splitting(Relay, Method):
         variables, coordinates, outer = own.variables, self.coordinates, self.goal.coordinates
         projections, iterates = own.face or (variables.projections[:count], variables.iterates[:count])
         face = Face(coordinates, projections, iterates, variables.rho[:count])
-        if self.stage.has_fallback and self.fallback is not None:
+        if self._runs_fallback:
             face = Face(
                 coordinates, *select(tally.is_quick, face[1:], Face.of(candidate, coordinates, gains)[1:])
             )
