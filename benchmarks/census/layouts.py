@@ -16,7 +16,8 @@ LARGE_COUNT = 13
 # The conic oracle solves each problem a dozen times or more.
 EXTENDED_COUNT = 20
 # The first group is least squares. The second has the other losses, the penalties, and further sets.
-GROUPS = ("squares", "extended")
+# The third lies beyond the sizes at which a method changes, and has sets whose own numbers span decades.
+GROUPS = ("squares", "extended", "large")
 
 L1, NUCLEAR, SPECTRAL, HUBER = map(Function, ("L1", "Nuclear", "Spectral", "Huber"))
 SCHATTEN_3, SCHATTEN_1_5 = (Function("Schatten", options={"p": p}) for p in (3, 1.5))
@@ -40,6 +41,7 @@ class Layout(NamedTuple):
 
 
 _extended = functools.partial(Layout, count=EXTENDED_COUNT, group="extended")
+_large = functools.partial(Layout, count=LARGE_COUNT, group="large")
 
 
 LAYOUTS = {
@@ -123,6 +125,18 @@ LAYOUTS = {
         _extended("sums_nonnegative_weights", planted.table_of_counts, 6, 5, weights=True),
         _extended("linear_monotone", planted.monotone, 12, 1, m=30),
         _extended("linear_band_two_sided", planted.bounded_curvature, 6, 3, m=12, n=5),
+        _large("nonnegative_44_columns", planted.nonnegative, 44, 3, m=90),
+        _large("nonnegative_9x8", planted.nonnegative, 9, 8, m=14, n=12),
+        _large("nonnegative_29x29", planted.nonnegative, 29, 29, m=36, n=36),
+        _large("nonnegative_tall", planted.nonnegative, 8, 1, m=3000),
+        _large("markov_29x29", planted.markov, 29, 29, m=60),
+        _large("doubly_stochastic_21x21", planted.doubly_stochastic, 21, 21, m=45),
+        _large("psd_21x21", planted.psd, 21, 21, m=45),
+        _large("psd_weights_21x21", planted.psd, 21, 21, weights=True),
+        _large("covariance_21x21", planted.covariance, 21, 21),
+        _large("correlation_21x21", planted.correlation, 21, 21, m=45),
+        _large("table_of_decades", planted.table_of_decades, 7, 6),
+        _large("l1_tall", planted.unconstrained, 5, 1, m=2000, loss=L1),
     )
 }
 

@@ -6,6 +6,7 @@ from numpy.linalg import norm
 from benchmarks.census.problem import SUM_AXES, Problem, Set
 
 TINY = np.finfo(float).tiny
+ROUNDINGS = 30  # of its terms, by which a sum may miss its bound
 
 
 def misses(problem: Problem, X: np.ndarray, least_size: float = 0.0) -> dict[str, float]:
@@ -58,12 +59,16 @@ def _miss(problem: Problem, s: Set, X: np.ndarray, least_size: float) -> np.ndar
         case "NormBall":
             return max(s.options.get("norm", norm)(X - numbers.get("center", 0)) / numbers["radius"] - 1, 0)
         case "Sums":
-            totals = [(X.sum(axis), numbers[name]) for name, axis in SUM_AXES.items() if name in numbers]
-            return max(abs(found - wanted).max() / max(abs(wanted).max(), size) for found, wanted in totals)
+            sums = [(name, axis) for name, axis in SUM_AXES.items() if name in numbers]
+            return max(
+                _one_by_one(problem, X.sum(axis), numbers[name], abs(X).sum(axis), size).max()
+                for name, axis in sums
+            )
         case "Linear":
-            image = s.options["fn"](X)
-            inside = np.clip(image, numbers.get("lower", -np.inf), numbers.get("upper", np.inf))
-            return abs(image - inside) / max(abs(inside).max(), size)
+            fn = s.options["fn"]
+            inside = np.clip(fn(X), numbers.get("lower", -np.inf), numbers.get("upper", np.inf))
+            terms = sum(abs(fn(X * unit.reshape(X.shape))) for unit in np.eye(X.size))
+            return _one_by_one(problem, fn(X), inside, terms, size)
         case "Symmetric" | "Hermitian":
             return abs(X - X.conj().T) / size
         case "SkewSymmetric":
@@ -91,6 +96,17 @@ def _miss(problem: Problem, s: Set, X: np.ndarray, least_size: float) -> np.ndar
         case "Rotation":
             return max(abs(np.linalg.svdvals(X) - 1).max(), 1 - np.sign(np.linalg.det(X)))
     raise ValueError(f"The census cannot judge {s.name}.")
+
+
+def _one_by_one(
+    problem: Problem, found: np.ndarray, wanted: np.ndarray, terms: np.ndarray, size: float
+) -> np.ndarray:
+    """Return the error of each sum relative to its own bound, beyond the rounding of its `terms`.
+
+    A bound of zero has no size, so it takes that of X.
+    """
+    error = np.maximum(abs(found - wanted) - ROUNDINGS * np.finfo(problem.dtype).eps * terms, 0)
+    return error / np.where(wanted == 0, size, abs(wanted))
 
 
 def _variances(problem: Problem, X: np.ndarray, least_size: float) -> np.ndarray:

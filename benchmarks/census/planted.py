@@ -252,6 +252,15 @@ def table_of_counts(rng: Generator, p: int, q: int, sparse: bool) -> Planted:
     return X, [_set("Sums", rows=X.sum(1), columns=X.sum(0)), Set("Nonnegative")]
 
 
+def table_of_decades(rng: Generator, p: int, q: int, sparse: bool) -> Planted:
+    """Whole numbers in rows whose totals span up to six decades, with the empty cells kept empty."""
+    X = np.ceil(
+        _positive(rng, p, q, sparse) * rng.permutation(np.geomspace(5, decades(rng, 3, 6), p))[:, None]
+    )
+    empty = _set("FixedEntries", mask=X == 0, values=np.zeros((p, q)))
+    return X, [_set("Sums", rows=X.sum(1), columns=X.sum(0)), Set("Nonnegative"), empty]
+
+
 def equal_totals(rng: Generator, p: int, q: int, sparse: bool) -> Planted:
     """Columns with one total, and entries of either sign, as portfolios with short positions have."""
     X, total = _signed(rng, p, q, sparse), decades(rng, -1, 1)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxnear._jax.loop import when
 from jaxnear._jax.node import Node, static
-from jaxnear._jax.numerics import divide, epsilon, is_double, largest, norm, positive
+from jaxnear._jax.numerics import divide, epsilon, largest, norm, positive
 from jaxnear._jax.platforms import in_double_precision
 from jaxnear._linalg.coordinates import Coordinates
 from jaxnear._problem.preconditioner import Preconditioner
@@ -103,11 +103,6 @@ class Goal(Node):
             rounding = jnp.where(problem.ridge > 0, 0, rounding)
         return cls(problem, coordinates, tangent, rounding, projected)
 
-    @property
-    def widens(self) -> bool:
-        """Whether the fallback computes in a wider precision than the data's, where the platform has one."""
-        return not is_double(self.problem.A.dtype) and all(block._widens for block in self.problem.blocks)
-
 
 class Fallback(Protocol):
     """A method that ill-conditioning does not slow. It holds no arrays, and is a static part of a program."""
@@ -149,7 +144,7 @@ def fall_back(
         return found, steps
 
     start, operands = (given, jnp.zeros((), jnp.int32)), (goal, needed, attempt, max_steps)
-    if not goal.widens:
+    if not goal.problem.widens:
         return solve(start, operands)
     return when(jnp.any(needed), lambda: in_double_precision(solve, start, operands), start)
 

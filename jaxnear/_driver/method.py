@@ -12,6 +12,7 @@ from jaxnear._jax.loop import Limits, Progress
 from jaxnear._jax.numerics import Tree, select
 from jaxnear._problem.kkt import KKTSystem
 from jaxnear._problem.problem import Problem
+from jaxnear._verifier.tolerances import DEFAULT_TOLERANCE
 from jaxnear._verifier.verdict import Verdict
 
 
@@ -69,13 +70,17 @@ class Request(NamedTuple):
 
     limits: Limits
     start: Start | None
-    default_tol: float
+    dtype: Any  # of the data, which may be narrower than that of the problem that a method is given
     has_tol: bool
     differentiated: Array | bool  # `False` if it is known while tracing that no derivative will be taken
     stage: Stage
     handover: Handover | None = None
     fallback: Fallback | None = None  # from the plan
     opening: Callable[[Problem, Limits], Any] | None = None  # from the plan: a method that finds a start
+
+    @property
+    def default_tol(self) -> float:
+        return DEFAULT_TOLERANCE.of(self.dtype)
 
     def starting_point(
         self, cold: Tree, template: Memory, read: Callable[[Array, Memory | None], tuple[Tree, Array | bool]]
@@ -148,6 +153,15 @@ class Method(Solver):
 
     def __init__(self, problem: Problem, request: Request) -> None:
         self.live, self.problem, self.request = problem, problem.frozen(), request
+
+    @classmethod
+    def workspace(cls, problem: Problem) -> int | None:
+        """Return `None` for a quick method. One that is its own fallback runs in float64 from the start.
+
+        For that, return the entries that one instance needs, or 0 if they are a small multiple of its data.
+        Its `Outcome.system` must keep the data in a field `problem`.
+        """
+        return None
 
     def conclude(self, state: Any, details: Any, verdict: Verdict) -> Outcome:
         """`state` is the last one. The details and the verdict are those of the answer that is kept."""

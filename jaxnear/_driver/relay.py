@@ -93,7 +93,7 @@ class Relay(Solver):
         """With `fallback=False`, refuse every answer that the fallback would have taken."""
         if not self._forgoes_fallback:
             return verdict
-        return verdict._replace(error_ratio=jnp.maximum(verdict.error_ratio, verdict.aim_ratio))
+        return verdict.at_least(verdict.aim_ratio)
 
     def fresh(self, own: Any, candidate: Candidate, **tally: Any) -> RelayState:
         zero, no, every_part = jnp.zeros((), jnp.int32), jnp.asarray(False), jnp.ones_like(candidate.resolved)

@@ -28,11 +28,15 @@ _for_platform.multiple_results = True
 
 
 def for_platform(
-    function: Callable[[str, Tree, Any], Tree], start: Tree, operands: Any, wants_x64: bool = False
+    function: Callable[[str, Tree, Any], Tree],
+    start: Tree,
+    operands: Any,
+    wants_x64: bool = False,
+    effects: frozenset[Any] = frozenset(),
 ) -> Tree:
     """Return `function(platform, start, operands)`, which has the types of `start`.
 
-    The function may close over no traced array, have no effect, and is never differentiated. If it
+    The function may close over no traced array, have no other `effects`, and is never differentiated. If it
     `wants_x64`, it may use float64 on the platforms that have it, whatever the caller has set.
     """
     start = alike(start, operands)
@@ -42,26 +46,60 @@ def for_platform(
         return jax.tree.leaves(function(platform, *jax.tree.unflatten(structure, leaves)))
 
     x64 = _X64(jax.config.read("jax_enable_x64"), wants_x64)
-    results = _for_platform.bind(*leaves, call=call, count=len(jax.tree.leaves(start)), x64=x64)
+    count = len(jax.tree.leaves(start))
+    results = _for_platform.bind(*leaves, call=call, count=count, x64=x64, declared=effects)
     return jax.tree.unflatten(jax.tree.structure(start), results)
 
 
-def in_double_precision(function: Callable[[Tree, Any], Tree], start: Tree, operands: Any) -> Tree:
+def in_double_precision(
+    function: Callable[[Tree, Any], Tree], start: Tree, operands: Any, effects: frozenset[Any] = frozenset()
+) -> Tree:
     """Return `function(start, operands)`, computed in float64 if the platform has it and rounded back.
 
     `with jax.enable_x64()` alone would not do: a caller's `vmap` or `scan` traces again after it has ended.
     """
 
-    def widened(x: Array) -> Array:
-        is_inexact = jnp.issubdtype(x.dtype, jnp.inexact)
-        return x.astype(jnp.promote_types(x.dtype, jnp.float64)) if is_inexact else x
-
     def run(platform: str, start: Tree, operands: Any) -> Tree:
         can_widen = platform in WITH_DOUBLE and jax.config.read("jax_enable_x64")
-        given = jax.tree.map(widened, (start, operands)) if can_widen else (start, operands)
+        given = jax.tree.map(_widened, (start, operands)) if can_widen else (start, operands)
         return jax.tree.map(lambda x, like: x.astype(like.dtype), function(*given), start)
 
-    return for_platform(run, start, operands, wants_x64=True)
+    return for_platform(run, start, operands, True, effects)
+
+
+def prepared(
+    function: Callable[[Any], Tree], like: Any, widens: bool
+) -> tuple[Callable[[Any], Tree], Tree, bool]:
+    """Return the function, which runs `in_double_precision` if it `widens`, for operands like these.
+
+    Also return zeros of its results' types, and whether it has effects. Lowering reuses the trace made here.
+    """
+    traced = jax.jit(function)
+
+    def call(operands: Any) -> Tree:
+        return traced(jax.tree.map(_widened, operands) if widens else operands)
+
+    like = jax.tree.map(jnp.asarray, like)
+    with pinned_settings(), enable_x64(widens or jax.config.read("jax_enable_x64")):
+        program, types = jax.make_jaxpr(call, return_shape=True)(like)
+    effects = frozenset(program.effects)
+
+    def blank() -> Tree:
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, _narrowed(x.dtype) if widens else x.dtype), types)
+
+    def widely(operands: Any) -> Tree:
+        return in_double_precision(lambda _, operands: traced(operands), blank(), operands, effects)
+
+    return widely if widens else traced, blank(), bool(effects)
+
+
+def _widened(x: Array) -> Array:
+    return x.astype(jnp.promote_types(x.dtype, jnp.float64)) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+
+
+def _narrowed(dtype: jnp.dtype) -> jnp.dtype:
+    with enable_x64(False):
+        return jax.dtypes.canonicalize_dtype(dtype)
 
 
 class _X64(NamedTuple):
@@ -76,29 +114,29 @@ class _X64(NamedTuple):
             yield
 
 
-@_for_platform.def_abstract_eval
-def _types(*operands: Any, count: int, **_: Any) -> list[Any]:
-    return list(operands[:count])
+@_for_platform.def_effectful_abstract_eval
+def _types(*operands: Any, count: int, declared: frozenset[Any], **_: Any) -> tuple[list[Any], set[Any]]:
+    return list(operands[:count]), set(declared)
 
 
 @_for_platform.def_impl
-def _without_jit(*operands: Array, call: Any, count: int, x64: _X64) -> list[Array]:
+def _without_jit(*operands: Array, call: Any, x64: _X64, **_: Any) -> list[Array]:
     platform = backend if (backend := jax.default_backend()) in PLATFORMS else "other"
     with x64.settings(platform):
         return call(platform, *operands)
 
 
-def _batched(operands: Any, axes: Any, call: Any, count: int, x64: _X64) -> Any:
+def _batched(operands: Any, axes: Any, call: Any, count: int, **others: Any) -> Any:
     starts = jax.vmap(lambda *operands: operands[:count], tuple(axes))(*operands)
     in_axes = (0,) * count + tuple(axes[count:])
 
     def mapped(platform: str, *operands: Array) -> list[Array]:
         return jax.vmap(functools.partial(call, platform), in_axes)(*operands)
 
-    return _for_platform.bind(*starts, *operands[count:], call=mapped, count=count, x64=x64), [0] * count
+    return _for_platform.bind(*starts, *operands[count:], call=mapped, count=count, **others), [0] * count
 
 
-def _lowered(platform: str, context: Any, *operands: Any, call: Any, count: int, x64: _X64) -> Any:
+def _lowered(platform: str, context: Any, *operands: Any, call: Any, x64: _X64, **_: Any) -> Any:
     # In an export for several platforms or any size of batch, every function takes the platform's index or
     # that size as an argument. Its width follows the setting, which therefore cannot change within the
     # program.

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxnear._compat.kernels import stored_adjoint
 from jaxnear._jax.implicit import System, implicit, nan_unless, with_value
 from jaxnear._jax.loop import when
-from jaxnear._jax.numerics import binary_scale, divide, epsilon, largest
+from jaxnear._jax.numerics import binary_scale, divide, epsilon, largest, norm
 from jaxnear._linalg import lapack
 from jaxnear._linalg.products import add_diagonal, adjoint, diagonal, hermitian_part, sandwich
 from jaxnear._linalg.simplex import Slice
@@ -112,8 +112,16 @@ def polar_factor(left: Array, right: Array | None, proper: bool = False) -> tupl
     if proper:
         signs = jnp.where(jnp.arange(len(s)) == len(s) - 1, jnp.sign(lapack.determinant(U @ V.T)), 1)
         U, s = U * signs, s * signs
-        is_unique = s[-2] + s[-1] > EIGENVALUE_ERROR * epsilon(s) * jnp.abs(s[-1]) if len(s) > 1 else None
+        if len(s) > 1:
+            size = s[0] if right is None else _spread(left, right, U[:, -2:], V[:, -2:])
+            is_unique = s[-2] + s[-1] > EIGENVALUE_ERROR * epsilon(s) * size
     return implicit(_Polar(U, s, V, is_unique), (U @ adjoint(V), (V * s) @ adjoint(V)), G)[0], V
+
+
+def _spread(left: Array, right: Array, U: Array, V: Array) -> Array:
+    """Return how far Uᵀ·left·right·V moves, in units of ε, when the factors are rounded."""
+    through_left = jnp.abs(U.T) @ jnp.abs(left) @ jnp.abs(right @ V)
+    return lax.stop_gradient(norm(through_left + jnp.abs(U.T @ left) @ jnp.abs(right) @ jnp.abs(V)))
 
 
 def _diagonal_matrix(values: Array, like: Array) -> Array:

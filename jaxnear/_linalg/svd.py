@@ -82,6 +82,13 @@ def graded_svd(M: Array) -> tuple[Array, Array, Array]:
     return U, jnp.where(_is_significant(M, U, s, V, 2 * sizes), s, 0), V
 
 
+def without_noise(M: Array, rounding: Array | float) -> Array:
+    """Return M less the singular values that a relative `rounding` of its entries could have made."""
+    lengths = column_norms(M)
+    U, s, V = thin_svd(divide(M, lengths))
+    return M - (U * jnp.where((s < rounding) & (s > span_tolerance(M) * s[0]), s, 0)) @ adjoint(V) * lengths
+
+
 def _is_significant(M: Array, U: Array, s: Array, V: Array, size: Array) -> Array:
     """Return which singular values are more than rounding error.
 

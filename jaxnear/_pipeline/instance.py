@@ -11,7 +11,7 @@ from jaxnear._jax.loop import Limits
 from jaxnear._jax.mesh import alike
 from jaxnear._jax.numerics import real_dtype
 from jaxnear._linalg.pattern import Shape
-from jaxnear._pipeline.read import DEFAULT_TOLERANCE, Arguments, dtypes
+from jaxnear._pipeline.read import Arguments, dtypes
 from jaxnear._pipeline.scale import Units, clean_arguments, normalise, warm_start
 from jaxnear._pipeline.solve import Answer, solve_and_verify
 from jaxnear._solution import Solution, Status
@@ -39,9 +39,7 @@ def solve_instance(
     limits = alike(lax.stop_gradient(limits), problem.frozen())
     start, has_tol = warm_start(cleaned.init, units.X, dtype), arguments.tol is not None
     differentiated = not options.is_eager and is_differentiated(problem)
-    request = Request(
-        limits, start, DEFAULT_TOLERANCE.of(dtype), has_tol, differentiated, options.stage, handover
-    )
+    request = Request(limits, start, dtype, has_tol, differentiated, options.stage, handover)
     answer = solve_and_verify(problem, options.method, request)
 
     solution = _report(answer, limits.tol, units, result, valid, empty)

@@ -24,21 +24,22 @@ _IMPLIED = {1: {Symmetry(1, False)}}  # by the slope of the ties: a square Hanke
 _RELAX = "use a convex stand-in for the set, such as `penalty=0.1 * Nuclear()` for a rank."
 
 
-def plan(problem: Problem, method: str, request: Request) -> Method:
-    """Return the quick method, with its fallback if it has one.
+def plan(problem: Problem, method: str, request: Request) -> tuple[type[Method], Request]:
+    """Return the quick method, and the request with its fallback if it has one.
 
     | quick method         | set                             | fallback                                 |
     |----------------------|---------------------------------|------------------------------------------|
     | `Sweep`, `Splitting` | a polyhedron that is not large  | `ActiveSet`                              |
     | `Splitting`          | any other with few unknowns     | `DenseLagrangian`                        |
+    | `Composite`          | any, with a loss or a `Linear`  | itself: it runs in float64 from the start |
     | any other            |                                 | none: the quick method takes every step  |
     """
     quick = _quick_method(problem, method)
     if quick not in (Sweep, Splitting, Published):
-        return quick(problem, request)
+        return quick, request
     fallback = ActiveSet.of(problem) or DenseLagrangian.of(problem)
     opening = weighted.first_try if fallback is None and weighted.may_suit(problem) else None
-    return quick(problem, request._replace(fallback=fallback, opening=opening))
+    return quick, request._replace(fallback=fallback, opening=opening)
 
 
 def _quick_method(problem: Problem, method: str) -> type[Method]:

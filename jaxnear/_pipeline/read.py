@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxnear._interop.arrays import as_array, as_parameter, broadcasts_to
-from jaxnear._jax.numerics import ByPrecision, is_double
+from jaxnear._jax.numerics import is_double
 from jaxnear._linalg.pattern import Shape
 from jaxnear._pipeline.labels import require_one_order
 from jaxnear._sets.base import Constraint, require_constraint, require_finite
@@ -16,7 +16,6 @@ from jaxnear._solution import Solution
 
 ENABLE_X64 = 'call `jax.config.update("jax_enable_x64", True)` at start-up and pass float64 arrays'
 MOST_STEPS = 2**30  # steps are counted in 32 bits
-DEFAULT_TOLERANCE = ByPrecision(1e-5, 1e-9)  # about a hundred ε, and more digits than data have
 _ALWAYS_REACHABLE = 1e-6  # a `tol` that needs no look at the dtype
 
 

@@ -16,15 +16,18 @@ from jaxnear._jax.numerics import (
     epsilon,
     every,
     largest,
+    positive,
     real_dtype,
 )
 from jaxnear._linalg.pattern import Shape
-from jaxnear._pipeline.read import DEFAULT_TOLERANCE, MOST_STEPS, Arguments
+from jaxnear._linalg.products import safe_column_norms, sandwich, transposed
+from jaxnear._pipeline.read import MOST_STEPS, Arguments
 from jaxnear._problem.problem import Problem
 from jaxnear._sets.fusion import entry_bounds, fuse
 from jaxnear._sets.norms import Loss, Norm
 from jaxnear._sets.penalty import with_penalty
 from jaxnear._solution import Solution
+from jaxnear._verifier.tolerances import DEFAULT_TOLERANCE
 
 DEFAULT_MAX_STEPS = 10_000
 
@@ -116,6 +119,13 @@ def normalise(arguments: Arguments, shape: Shape) -> tuple[Problem, Units, Array
         ridge = lax.optimization_barrier(ridge / (sides * w)) / (sides * w)
     entry_bound = functools.reduce(jnp.minimum, entry_bounds(lax.stop_gradient(operands)), jnp.inf * one)
     blocks = tuple(block._rescaled(unit) for block in blocks)
+    if (B is not None or C is not None) and any(block._has_image for block in blocks):
+        left, right = (
+            None if M is None else 1 / positive(safe_column_norms(M))
+            for M in lax.stop_gradient((B, transposed(C)))
+        )
+        entry_units = sandwich(left, like + 1, right)
+        blocks = tuple(block._in_units(entry_units) for block in blocks)
     problem = Problem(A / unit, B, C, weights, ridge, blocks, entry_bound / unit)
     units = Units(unit, sides * w)
     return _with_functions(problem, units, arguments.loss, arguments.penalty), units, empty

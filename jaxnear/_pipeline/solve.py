@@ -1,13 +1,12 @@
 """Choose a method, verify its answers until one is right or it gives up, and attach the derivative."""
 
-import functools
 from typing import Any, NamedTuple
 
 from jax import Array, lax
 
 from jaxnear._compat.kernels import unfused
-from jaxnear._driver.loop import until_verified
 from jaxnear._driver.method import Handover, Memory, Request
+from jaxnear._driver.run import run
 from jaxnear._jax.implicit import implicit, with_value
 from jaxnear._jax.loop import Progress
 from jaxnear._jax.numerics import divide, inner, norm
@@ -16,7 +15,6 @@ from jaxnear._pipeline.plan import plan
 from jaxnear._problem.problem import Problem
 from jaxnear._sets import forms
 from jaxnear._verifier.verdict import Verdict
-from jaxnear._verifier.verify import verify
 
 
 class Answer(NamedTuple):
@@ -30,11 +28,8 @@ class Answer(NamedTuple):
 
 def solve_and_verify(problem: Problem, method: str, request: Request) -> Answer:
     posed = _simplified(problem)
-    solver = plan(posed, method, request)
-    tol = request.limits.tol if request.has_tol and solver.follows_tol else None
-    check = functools.partial(verify, solver.problem, tol=tol, differentiated=request.differentiated)
-    state, details, verdict = until_verified(solver, check, solver.problem, request.limits.max_steps)
-    outcome = solver.conclude(state, details, verdict)
+    kind, request = plan(posed, method, request)
+    verdict, outcome = run(kind, posed, request)
 
     X, system, root = outcome.X, outcome.system, outcome.root
     if request.differentiated is False:

@@ -27,8 +27,9 @@ from jaxnear._pipeline.vectors import as_columns
 from jaxnear._sets.callables import has_function
 from jaxnear._solution import Solution
 
-_SMALL = 2**10  # entries of A, B, C or X. Beyond that, unoptimised kernels are several times slower
-_FREQUENT = 1000  # calls, by which time the unoptimised program has lost a fraction of a second
+# Unoptimised kernels are several times slower on more entries than these: in A or X, and in B or C.
+_SMALL, _SMALL_SIDE = 2**10, 2**12
+_FREQUENT = 1000  # calls on `_SMALL` entries or fewer, by which time a fraction of a second has been lost
 _calls: collections.Counter[tuple[Any, ...]] = collections.Counter()
 
 
@@ -77,14 +78,16 @@ def _is_spread(arguments: Arguments) -> bool:
 def _is_slight(arguments: Arguments) -> bool:
     """Count the call, and return whether it is too small and too rare for optimising to pay."""
     A, B, C, *_ = arguments
-    sizes = [M.size for M in (A, B, C) if M is not None]
-    if B is not None and C is not None:
-        sizes.append(math.prod(B.shape[1:] + C.shape[:1]))
-    if max(sizes) > _SMALL:
+    sides = [M.size for M in (B, C) if M is not None]
+    p, q = (
+        (A.shape[0] if B is None else B.shape[-1]) if A.ndim else 1,
+        math.prod(A.shape[1:] if C is None else C.shape[:1]),
+    )
+    if max(A.size, p * q) > _SMALL or max(sides, default=0) > _SMALL_SIDE:
         return False
-    kind = type(arguments.constraint).__name__, *sizes
-    _calls[kind] += 1
-    return _calls[kind] <= _FREQUENT
+    kind = type(arguments.constraint).__name__, A.size, *sides
+    _calls[kind] += max(_SMALL, *sides, 0)
+    return _calls[kind] <= _FREQUENT * _SMALL
 
 
 @pinned_settings()

@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxnear._compat.kernels import stored_adjoint, unfolded
 from jaxnear._jax.numerics import (
+    ByPrecision,
     divide,
     epsilon,
     few_roundings,
@@ -37,6 +38,7 @@ from jaxnear._sets import forms
 from jaxnear._sets.block import Block
 from jaxnear._sets.rounding import variance_bounds
 
+_SHORTEST_COLUMN = ByPrecision(1e-7, 1e-36)  # over the longest, to be rescaled without risk of overflow
 _RUIZ_SWEEPS = 3  # each halves the spread of the logarithms, and rough scales are enough
 _RUIZ_POWER = -0.25  # of a row's mean curvature: half of the way, for a scale that enters squared
 # Full equilibration suits f, but narrows the angles between sets, so with several it is done to this power.
@@ -171,8 +173,11 @@ def _equilibration(problem: Problem, changes: Change) -> Scaling:
     (p, q), B, C = problem.shape, problem.B, transposed(problem.C)
     is_two_sided, ridge = Change.TWO_DIAGONALS in changes, 0 if problem.ridge is None else problem.ridge
     power = 1.0 if len(problem.blocks) < 2 else _PARTLY_TWO_SIDED if is_two_sided else _PARTLY_TWIN
+    least = _SHORTEST_COLUMN.of(problem.A.dtype)
     left, right = (
-        None if M is None else _bounded(jnp.sqrt(column_norms(M) ** 2 + ridge / _typical(other))) ** -power
+        None
+        if M is None
+        else _bounded(jnp.sqrt(column_norms(M) ** 2 + ridge / _typical(other)), least) ** -power
         for M, other in ((B, C), (C, B))
     )
     if is_two_sided:
@@ -220,6 +225,6 @@ def _typical(M: Array | None) -> Array | float:
     return 1.0 if M is None else geometric_mean(column_norms(M) ** 2)
 
 
-def _bounded(sizes: Array) -> Array:
+def _bounded(sizes: Array, least: float | None = None) -> Array:
     """Return positive scale factors whose range cannot overflow."""
-    return jnp.maximum(positive(sizes), epsilon(sizes) * largest(sizes))
+    return jnp.maximum(positive(sizes), (least or epsilon(sizes)) * largest(sizes))

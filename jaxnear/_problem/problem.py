@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._jax.node import Node
-from jaxnear._jax.numerics import divide, largest
+from jaxnear._jax.numerics import divide, is_double, largest
 from jaxnear._linalg.polyhedron import Polyhedron
-from jaxnear._linalg.products import sandwich, sandwich_adjoint
+from jaxnear._linalg.products import sandwich, sandwich_adjoint, transposed
+from jaxnear._linalg.svd import without_noise
 from jaxnear._sets.block import Blocks
 from jaxnear._sets.norms import Loss
 
@@ -65,6 +66,21 @@ class Problem(Node):
             return None
         like = self.zeros()
         return self.blocks[0]._polyhedron(like) if self.blocks else Polyhedron.between(None, None, like)
+
+    @property
+    def widens(self) -> bool:
+        """Whether a fallback may compute in a wider precision than the data's."""
+        return not is_double(self.A.dtype) and all(block._widens for block in self.blocks)
+
+    def without_noise(self, rounding: float) -> "Problem":
+        """Make B and C exactly rank deficient where they are so within the `rounding` of a narrower dtype.
+
+        Otherwise X would be huge, in order to fit that rounding. A ridge prevents that by itself.
+        """
+        if self.ridge is not None:
+            rounding = jnp.where(self.ridge > 0, 0, rounding)
+        B, C = (None if M is None else without_noise(M, rounding) for M in (self.B, transposed(self.C)))
+        return self._replace(B=B, C=transposed(C))
 
     def zeros(self) -> Array:
         return jnp.zeros(self.shape, self.A.dtype)

@@ -14,11 +14,15 @@ from jax import Array
 from jaxnear._interop.arrays import as_parameter, broadcasts_to
 from jaxnear._interop.frames import Labels, labels
 from jaxnear._jax.node import static
-from jaxnear._jax.numerics import divide, every, largest, real_dtype
+from jaxnear._jax.numerics import ByPrecision, divide, every, largest, real_dtype
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.pattern import Shape
 from jaxnear._sets.block import Block, parameter
 from jaxnear._sets.prox import Map, Prox
+
+# What the scale of one sum or equation takes from its terms. The limit in float32 then allows 12 roundings.
+SHARE_OF_TERMS = ByPrecision(5e-3, 1e-4)
+RESOLUTION = 1e-5  # of max|X|: the least scale of such a condition, since no solver resolves one far below X
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, parameter))

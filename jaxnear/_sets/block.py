@@ -44,6 +44,7 @@ class Block(Node):
     _cancels: ClassVar[bool] = False  # its prox of Z may cancel, leaving an error of ε‖Z‖ even if ‖X‖ ≪ ‖Z‖
     _hermitian: ClassVar[bool] = False  # it is finite only for Hermitian matrices
     _pins_entries: ClassVar[bool] = False  # its prox sets entries, which makes their tangents exact
+    _units: ClassVar[Any] = 1.0  # with an image: that has rows of about unit length as a map of X / _units
     _widens: ClassVar[bool] = True  # it is the same function when its parameters are cast to float64
     _sets_scale: ClassVar[bool] = False  # it gives all entries one size, whatever the units of B and C
 
@@ -53,6 +54,10 @@ class Block(Node):
 
     def _image(self, X: Array) -> Array:
         raise NotImplementedError
+
+    def _in_units(self, units: Array) -> Self:
+        """Return the same block, told the size of each entry of X that moves the fit by 1."""
+        return self
 
     def _terms(self, X: Array) -> Array:
         """Return a matrix whose sum is the function's value, where that is finite."""

@@ -4,7 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
+
+from jaxnear._compat.settings import enable_x64
+from jaxnear._jax.numerics import is_double
 
 
 def as_partial(fn: Any) -> jax.tree_util.Partial:
@@ -54,3 +58,26 @@ def closed(
         return jax.core.eval_jaxpr(jaxpr, constants, X, *arguments[:count])[0]
 
     return converted, (*leaves, *hoisted)
+
+
+def closed_in_double(
+    fn: Any, like: Array, read: Callable[[Any, Array], Array]
+) -> tuple[Callable[..., Array], tuple[Array, ...]] | None:
+    """Return what `closed` does for a float64 X in place of a float32 one, or `None` if `fn` takes none.
+
+    The further arguments may be given in either precision.
+    """
+    if is_double(like.dtype):
+        return None
+    wide = jnp.dtype(jnp.complex128 if jnp.iscomplexobj(like) else jnp.float64)
+    fn = jax.tree.map(jnp.asarray, fn)
+    with enable_x64(True):
+        X: Any = jax.typeof(like).update(dtype=wide)
+        try:
+            converted, arguments = closed(fn, X, read)
+        except TypeError:  # as `jax.lax` raises for operands of two dtypes
+            return None
+        if not is_double(jax.eval_shape(converted, X, *arguments).dtype):
+            return None
+    dtypes = [jnp.result_type(argument) for argument in arguments]
+    return lambda X, *given: converted(X, *map(jax.lax.convert_element_type, given, dtypes)), arguments

@@ -29,7 +29,8 @@ def fuse(operands: tuple[Constraint, ...], like: Array) -> tuple[Blocks, Array]:
     rest = [piece for operand in operands for piece in operand._pieces(like)]
     if like.size == 0:  # there is one matrix, and its sums are zero
         totals = [p.total for p in rest if isinstance(p, AxisSums) and shape[1 - p.axis] > 0]
-        return (), ~every(jnp.all(total == 0) for total in totals)
+        reachable = [~jnp.asarray(piece._is_empty(like)) for piece in rest if piece._has_image]
+        return (), ~every([*reachable, *(jnp.all(total == 0) for total in totals)])
     rest.sort(key=lambda piece: piece._precedence)
     empty: list[Array | bool] = []
 

@@ -12,17 +12,15 @@ from jaxnear._interop.arrays import broadcasts_to
 from jaxnear._jax.implicit import with_value
 from jaxnear._jax.mesh import covary
 from jaxnear._jax.node import static
-from jaxnear._jax.numerics import divide, epsilon, every, largest, norm, real_dtype
+from jaxnear._jax.numerics import divide, epsilon, every, is_double, largest, norm, real_dtype
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.pattern import Shape
 from jaxnear._linalg.probing import adjoint_of, probes, row_norms
-from jaxnear._sets.base import Constraint
+from jaxnear._sets.base import RESOLUTION, SHARE_OF_TERMS, Constraint
 from jaxnear._sets.block import parameter
-from jaxnear._sets.callables import as_partial, closed, name_of
+from jaxnear._sets.callables import as_partial, closed, closed_in_double, name_of
 from jaxnear._sets.entries import Entries
 from jaxnear._sets.prox import Prox
-
-_SHARE_OF_X = 5e-3  # weight of max|X| in a violation's scale, so that float32's limit allows about 12ε·max|X|
 
 
 class Linear(Constraint):
@@ -81,10 +79,10 @@ class Linear(Constraint):
             for bound, default in ((self.lower, -jnp.inf), (self.upper, jnp.inf))
         )
         block = Rows(fn, is_complex, arguments, jnp.ones((), like.real.dtype), lower, upper)
+        if (wider := closed_in_double(self.fn, like, _require_array)) is not None:
+            block = block._replace(wider_fn=wider[0], wider_arguments=lax.stop_gradient(wider[1]))
         lengths = lax.stop_gradient(row_norms(lax.stop_gradient(block)._image, like))
-        lengths = jnp.where(lengths > 0, lengths, 1)
-        block = block._replace(lengths=lengths, lower=lower / lengths, upper=upper / lengths)
-        return (block,) if lower.size else ()
+        return (block._replace(lengths=jnp.where(lengths > 0, lengths, 1)),) if lower.size else ()
 
     def _check_output(self, shape: tuple[int, ...], is_complex: bool) -> None:
         for name, bound, _ in self._parameters():
@@ -107,8 +105,12 @@ class Rows(Constraint):
     is_complex: bool = static()
     arguments: tuple[Array, ...]
     lengths: Array  # of the rows as they were given
-    lower: Array = parameter(real=True, length=True)
+    lower: Array = parameter(real=True, length=True)  # before division by `lengths`, which would round them
     upper: Array = parameter(real=True, length=True)
+    wider_fn: Callable[..., Array] | None = static(default=None)  # the same for a float64 X, if X is float32
+    wider_arguments: tuple[Array, ...] = ()
+    units: Array | None = None
+    plain_lengths: Array | None = None  # those of the rows without `units`, over `lengths`
 
     _has_image = True
     _precedence = 0
@@ -117,48 +119,85 @@ class Rows(Constraint):
     def _changes(self) -> Change:
         return Change.SCALINGS
 
+    @property
+    def _widens(self) -> bool:  # type: ignore[override]
+        return self.wider_fn is not None
+
+    @property
+    def _units(self) -> Array | float:  # type: ignore[override]
+        return 1.0 if self.units is None else self.units
+
+    def _in_units(self, units: Array) -> Self:
+        lengths = row_norms(lambda Y: lax.stop_gradient(self)._image(units.real * Y), units)
+        lengths = jnp.where(lengths > 0, lengths, 1)
+        return self._replace(lengths=self.lengths * lengths, units=units.real, plain_lengths=1 / lengths)
+
+    @property
+    def _box(self) -> Entries:
+        return Entries(lower=(self.lower / self.lengths)[None], upper=(self.upper / self.lengths)[None])
+
     def _image(self, X: Array) -> Array:
+        if self.wider_fn is not None and is_double(X.dtype):
+            return _as_column(self.wider_fn(X, *self.wider_arguments), self.is_complex, X) / self.lengths
         return _as_column(self.fn(X, *self.arguments), self.is_complex, X) / self.lengths
 
     def _prox(self, coordinates: Any) -> Prox:
-        return Entries(lower=self.lower[None], upper=self.upper[None])._prox(Scaling())
+        return self._box._prox(Scaling())
 
     def _is_sound(self, like: Array) -> Array:
         """The parameters of fn may make it affine or not finite, and a complex value needs equal bounds."""
         return _scales(self._image, like) & ((not self.is_complex) | jnp.all(self.lower == self.upper))
 
     def _miss(self, image: Array) -> Array:
-        return jnp.abs(image - jnp.clip(image, self.lower, self.upper))
+        return jnp.abs(image - self._box._project(image))
 
     def _size(self, like: Array) -> Array:
         miss = self._miss(self._image(jnp.zeros_like(like)))
         return largest(jnp.where(jnp.isfinite(miss), miss, 0))
 
     def _violation(self, X: Array) -> Array:
-        """Return the violation relative to mean|K X|, since most of X may lie in the null space of K.
+        """Return the largest violation of a row, relative to its bound and to the terms that it adds up.
 
-        The √ε in the scale is for an X that should be zero, but has the rounding error of data of order 1.
+        A bound of zero has no size, so it takes the typical |K X|. The √ε there is for an X that should be
+        zero, but has the rounding error of data of order 1.
         """
         image = self._image(X)
-        size = jnp.mean(jnp.abs(image)) + _SHARE_OF_X * largest(X) + epsilon(X) ** 0.5
-        return divide(jnp.maximum(largest(self._miss(image)), self._joint_miss(X, image, size)), size)
+        inside, terms = self._box._project(image), row_norms(lambda Z: self._image(Z * X), X)
 
-    def _joint_miss(self, X: Array, image: Array, size: Array) -> Array:
+        def floor(Y: Array) -> Array:
+            return RESOLUTION * largest(Y) + jnp.where(inside == 0, epsilon(X) ** 0.5, 0)
+
+        least = floor(X / self._units)
+        if self.plain_lengths is not None:  # a short column of B need not mean a large entry of X
+            least = jnp.minimum(least, floor(X) * self.plain_lengths)
+        sizes = (
+            jnp.where(inside == 0, _typical(image), jnp.abs(inside))
+            + SHARE_OF_TERMS.of(X.dtype) * terms
+            + least
+        )
+        return jnp.maximum(largest((image - inside) / sizes), self._joint_miss(X, image, sizes))
+
+    def _joint_miss(self, X: Array, image: Array, sizes: Array) -> Array:
         """Return the violation of the sum of the active inequalities, which every member also satisfies.
 
-        With signs s = ±1 on the active rows, it is Σ s·(bound − K X) / max(‖Kᵀ s‖, 1). Rows that nearly
-        cancel, as differences do, can each be violated by a rounding error while their sum is violated by far
-        more. The divisor is at least 1 because Kᵀ s may be zero.
+        With signs s = ±1 on the active rows, it is Σ s·(bound − K X) / max(‖Kᵀ s‖, 1), relative to the
+        largest of their `sizes`. Rows that nearly cancel, as differences do, can each be violated by a
+        rounding error while their sum is violated by far more. The divisor is at least 1 as Kᵀ s may be zero.
         """
-        below, above, near = self.lower - image, image - self.upper, epsilon(X) ** 0.5 * size
+        below, above = self.lower / self.lengths - image, image - self.upper / self.lengths
+        near = epsilon(X) ** 0.5 * sizes
         signs = (below > -near).astype(image.dtype) - (above > -near)
         total = jnp.sum(jnp.where(signs > 0, below, 0) + jnp.where(signs < 0, above, 0))
-        return total / jnp.maximum(norm(adjoint_of(self._image, X)(signs)), 1)
+        return divide(total, largest(signs * sizes)) / jnp.maximum(norm(adjoint_of(self._image, X)(signs)), 1)
 
     def _is_empty(self, like: Array) -> Array:
         is_constant = row_norms(self._image, like) == 0
-        crossed = Entries(lower=self.lower[None], upper=self.upper[None])._is_empty(like)
-        return crossed | jnp.any(is_constant & ((self.lower > 0) | (self.upper < 0)))
+        return self._box._is_empty(like) | jnp.any(is_constant & ((self.lower > 0) | (self.upper < 0)))
+
+
+def _typical(M: Array) -> Array:
+    """Return the power mean of order ½ of the magnitudes, which a few large ones hardly raise."""
+    return jnp.mean(jnp.sqrt(jnp.abs(M))) ** 2
 
 
 def _on_column(fn: Callable[[Array], Array], X: Array) -> Array:

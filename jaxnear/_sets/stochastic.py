@@ -63,8 +63,8 @@ class Simplices(AxisSums):
         return when(self._violation(X) > rank_tolerance(X), lambda: self._project(X), X)
 
     def _violation(self, X: Array) -> Array:
-        errors = self._sum(X) - self.total, X - jnp.clip(X, self.lower, self.upper)
-        return self._relative(largest(errors), X)
+        errors, scales = (self._sum(X) - self.total, X - jnp.clip(X, self.lower, self.upper)), self._scales(X)
+        return largest([error / scales for error in errors])
 
     def _is_empty(self, like: Array) -> Array:
         def sums(bound: Array) -> Array:

@@ -8,12 +8,12 @@ from jax import Array, lax
 from jaxnear._interop.arrays import broadcasts_to
 from jaxnear._interop.frames import labels
 from jaxnear._jax.node import static
-from jaxnear._jax.numerics import divide, few_roundings, largest
+from jaxnear._jax.numerics import divide, few_roundings, is_double, largest
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.pattern import Shape
 from jaxnear._linalg.svd import rank_tolerance
 from jaxnear._sets import forms
-from jaxnear._sets.base import Constraint, require_finite
+from jaxnear._sets.base import RESOLUTION, SHARE_OF_TERMS, Constraint, require_finite
 from jaxnear._sets.block import parameter
 from jaxnear._sets.prox import Map
 
@@ -101,14 +101,22 @@ class AxisSums(Constraint):
         return axis == self.axis
 
     def _violation(self, X: Array) -> Array:
-        return self._relative(largest(self._sum(X) - self.total), X)
+        return largest((self._sum(X) - self.total) / self._scales(X))
 
     def _sum(self, X: Array) -> Array:
         return jnp.sum(X, self.axis, keepdims=bool(self.total.ndim))
 
-    def _relative(self, error: Array, X: Array) -> Array:
-        """Divide by max(|total|, |X|), since entries may cancel in a sum. A scalar total is used as it is."""
-        return divide(error, largest((self.total, X))) if self.total.ndim else error / self.total
+    def _scales(self, X: Array) -> Array:
+        """Return what each sum's error is compared with. A scalar total is positive, and is that itself.
+
+        A total of zero has no size, so it takes the least of the others, or else the largest entry of X.
+        """
+        if not self.total.ndim:
+            return self.total
+        sizes, most = jnp.abs(self.total), largest((self.total, X))
+        least = jnp.maximum(jnp.min(jnp.where(sizes > 0, sizes, most)), RESOLUTION * most)
+        scales = jnp.where(sizes > 0, sizes, least) + SHARE_OF_TERMS.of(X.dtype) * self._sum(jnp.abs(X))
+        return jnp.where(scales > 0, scales, 1)
 
     def _size(self, like: Array) -> Array:
         return (largest(self.total) if self.total.ndim else self.total) / like.shape[self.axis]
@@ -156,15 +164,21 @@ class RowColumnSums(Constraint):
 
     def _projector(self, coordinates: Scaling) -> Map:
         def project(Y: Array) -> Array:
+            # Totals that were cast from float32 disagree by its rounding, which would swamp a small one.
+            totals = (
+                self.reconciled(self.rows, self.columns, Y)[0]
+                if self.rows.ndim and is_double(Y.dtype)
+                else self
+            )
             left, right = coordinates.diagonals(Y)
-            Y -= jnp.outer(Y @ right - self.rows / left, right / (right @ right))
-            return Y - jnp.outer(left / (left @ left), left @ Y - self.columns / right)
+            Y -= jnp.outer(Y @ right - totals.rows / left, right / (right @ right))
+            return Y - jnp.outer(left / (left @ left), left @ Y - totals.columns / right)
 
         return project
 
     def _violation(self, X: Array) -> Array:
-        error = largest([jnp.sum(X, axis=0) - self.columns, jnp.sum(X, axis=1) - self.rows])
-        return divide(error, largest((self.rows, self.columns, X))) if self.rows.ndim else error / self.rows
+        totals = [jnp.expand_dims(t, k) if t.ndim else t for k, t in enumerate((self.columns, self.rows))]
+        return largest([AxisSums(axis, total)._violation(X) for axis, total in enumerate(totals)])
 
     def _is_empty(self, like: Array) -> bool:
         return not self.rows.ndim and like.shape[0] != like.shape[1]

@@ -94,13 +94,13 @@ class DualResidual(NamedTuple):
         if problem.ridge is not None:
             terms.append(problem.ridge * X)
         # Even a refined misfit errs by ε²·‖gains ∘ X‖, which is the first term.
-        variance = total([square(eps * X * scales.gains), *(square(term / scales.gains) for term in terms)])
+        variance = total([square(eps * X * scales.gains), *(square(term * scales.units) for term in terms)])
         normal = sum(normals, jnp.zeros_like(X))
         value, rounding = restrict(gradient + normal), eps * jnp.sqrt(scales.sum(variance))
         return cls(scales, preconditioner, X, misfit, normal, restrict, value, rounding)
 
     def size(self, e: Array) -> Array:
-        return self.scales.norm(e / self.scales.gains)
+        return self.scales.norm(e * self.scales.units)
 
     def allowance(self) -> Array:
         """Return the e that rounding explains. Sums over the data and eigenvectors err more as √n grows."""
@@ -208,11 +208,11 @@ class DualResidual(NamedTuple):
         needs no explanation. If the columns of B are in very different units and the sets forbid rescaling
         them, the factors drop the short ones as rounding. Jacobi's step, e / gains², supplies those.
         """
-        gains, method = self.scales.gains, self.preconditioner
+        gains, units, method = self.scales.gains, self.scales.units, self.preconditioner
         damping = _DAMPED * divide(self.allowance(), limit * self.scales.norm(self.X * gains))
         is_graded = jnp.min(gains) < epsilon(self.X) ** 0.5 * jnp.max(gains)
         jacobi = is_graded & ~jnp.asarray(method.is_definite) & (method.hull is None)
-        return lambda e: apply(e, damping) + jnp.where(jacobi, e / gains / gains, 0)
+        return lambda e: apply(e, damping) + jnp.where(jacobi, e * units * units, 0)
 
     def _search(
         self, descend: Callable[[Array], Array], normal: Callable[[Array], Array], needed: Array, most: int

@@ -27,7 +27,7 @@ def verify_tangent(certificate: Linearised) -> Verdict:
     dual = DualResidual.at(scales, preconditioner, dX, misfit, [*normals, -linear_term])
     actual, data = problem.misfit(dX), norm(problem.weigh(problem.A))
     # A linear term that the normals cancel leaves a dX that is rounding error, and need be no more accurate.
-    scale = norm(linear_term / scales.gains) + data
+    scale = norm(linear_term * scales.units) + data
     negligible = BACKWARD_ERROR * epsilon(dX) * scale / limit
     size = jnp.maximum(norm(dX), negligible / jnp.max(scales.gains))
     rounding = BACKWARD_ERROR * epsilon(dX) * scales.spread_to_fit(dX)[0]
@@ -59,7 +59,7 @@ def verify_tangent(certificate: Linearised) -> Verdict:
     found = dual.correct(actual, limit, judge, jnp.asarray(True), fully)
     found = dual.correct_on_faces(found, actual, terms, is_last & (found.error_ratio(judge) > 1), linear_term)
     # Huge normals that cancel, or a dX that has run away, leave so much rounding that any dX would pass.
-    cancelled = BACKWARD_ERROR * epsilon(dX) * norm([n / scales.gains for n in normals]) / limit
+    cancelled = BACKWARD_ERROR * epsilon(dX) * norm([n * scales.units for n in normals]) / limit
     vacuity = ratio(jnp.maximum(cancelled, norm(dual.allowance()) / _VACUOUS), scale)
     error_ratio = jnp.where(attained, jnp.maximum(found.error_ratio(judge), vacuity), jnp.inf)
     zero = jnp.zeros_like(vacuity)

@@ -32,6 +32,9 @@ def is_out_of_reach(
     coordinates: Scaling, centre: Array, depth: Array, scale: Array, leftover: Array, entry_bound: Array
 ) -> Array:
     """Return whether no plausible Y has ⟨leftover, Y − centre⟩ ≤ −depth, a sum of terms of this `scale`."""
-    horizon = _HORIZON.of(centre.dtype) * jnp.maximum(largest(coordinates.to_x(centre)), 1)
-    escape = jnp.minimum(entry_bound, horizon) * jnp.sum(jnp.abs(coordinates.to_y(leftover)))
+    slope = jnp.sum(jnp.abs(coordinates.to_y(leftover)))  # in the units of X
+    in_x = jnp.maximum(largest(coordinates.to_x(centre)), 1) * slope
+    in_y = jnp.maximum(largest(centre), 1) * jnp.sum(jnp.abs(leftover))
+    escape = _HORIZON.of(centre.dtype) * jnp.maximum(in_x, in_y)
+    escape = jnp.where(jnp.isfinite(entry_bound), jnp.minimum(entry_bound * slope, escape), escape)
     return depth - _PROOF_ROUNDING * epsilon(centre) * scale > 2 * (escape + jnp.abs(inner(leftover, centre)))

@@ -22,8 +22,9 @@ loss must also meet the forward or the backward error limit of least squares.
 from functools import partial, reduce
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxnear._jax.loop import when
 from jaxnear._jax.numerics import divide, epsilon, largest, norm, positive, ratio, square, total
@@ -67,6 +68,34 @@ class FitSizes(NamedTuple):
         return count * problem.loss._terms(size / count**0.5)
 
 
+def _regularisers(scales: Scales, X: Array) -> Array | float:
+    ridge = scales.problem.ridge
+    return scales.penalty(X) + (0 if ridge is None else scales.sum(ridge * square(X)) / 2)
+
+
+def rounding_error_ratio(problem: Problem, X: Array, dtype: jnp.dtype, tol: Array) -> Array:
+    """Return how far the objective rises when a minimiser is rounded to a narrower dtype, over the limit."""
+    scales, loss, info = Scales.of(problem), problem.loss, jnp.finfo(dtype)
+    sizes, limit = FitSizes.of(scales), limits_and_aims(jnp.zeros((), dtype), tol)[0]
+
+    def objective(X: Array) -> Array:
+        misfit = problem.misfit(X)
+        return scales.sum(square(misfit) / 2 if loss is None else loss._terms(misfit)) + _regularisers(
+            scales, X
+        )
+
+    def rounded(x: Array) -> Array:  # the compiler may remove a cast and its inverse
+        return lax.reduce_precision(x, info.nexp, info.nmant)
+
+    stored = lax.complex(rounded(X.real), rounded(X.imag)) if jnp.iscomplexobj(X) else rounded(X)
+    least, worse = jax.vmap(objective)(jnp.stack([X, stored]))
+    scale = sizes.value(sizes.fit(problem.image(X), X)) + _regularisers(scales, X)
+    power = 2 if loss is None or loss._is_smooth else 1  # the limits are on the root that has A's units
+    root, data = (x ** (1 / power) for x in (jnp.minimum(least, scale), scale))
+    allowed = (root + limit.residual * root + limit.data * data) ** power - root**power
+    return ratio(jnp.maximum(worse - least, 0), allowed)
+
+
 def verify_balanced(
     problem: Problem, certificate: Balanced, tol: Array | None, differentiated: Array | bool
 ) -> Verdict:
@@ -75,7 +104,7 @@ def verify_balanced(
     sizes, image = FitSizes.of(scales), problem.image(X)
     misfit, fit = image - problem.weigh(problem.A), sizes.fit(image, X)
     planes = [Hyperplane.near(scales, block, X, normal) for block, normal in certificate.normals]
-    others = scales.penalty(X) + (0 if problem.ridge is None else scales.sum(problem.ridge * square(X)) / 2)
+    others = _regularisers(scales, X)
     scale = sizes.value(fit) + others
     objective = jnp.minimum(scales.sum(loss._terms(misfit)) + others, scale)
     # At equal norm, a fit concentrated in a few entries has a smaller loss than one with equal entries.

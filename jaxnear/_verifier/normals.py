@@ -56,10 +56,11 @@ class _Image(NamedTuple):
     to_y: Map
     gradient_to_x: Map
     X: Array
+    units: Array | float
 
     def to_x(self, image: Array) -> Array:
-        """Return X + Kᴴ (image − K X), whose image is the given one if K's rows are orthonormal."""
-        return self.X + self.gradient_to_x(image - self.to_y(self.X))
+        """Return X + units² ∘ Kᴴ (image − K X), whose image is the given one if K's rows are orthogonal."""
+        return self.X + self.units**2 * self.gradient_to_x(image - self.to_y(self.X))
 
 
 def augmented_term(scales: Scales, block: Block, normal: Array, X: Array) -> AugmentedTerm:
@@ -69,7 +70,7 @@ def augmented_term(scales: Scales, block: Block, normal: Array, X: Array) -> Aug
 
 def second_difference(scales: Scales, block: Block, normal: Array, X: Array, error: Array) -> Array:
     coordinates, Z, length = _outward(scales, block, X, normal)
-    size = scales.norm(X) * (Z.size / X.size) ** 0.5 if block._has_image else scales.norm(Z)
+    size = scales.norm(X / block._units) * (Z.size / X.size) ** 0.5 if block._has_image else scales.norm(Z)
     return bend(scales, block._prox(coordinates).at(1 / length), Z, size, error)
 
 
@@ -89,8 +90,8 @@ def bend(scales: Scales, prox: Map, Z: Array, size: Array, error: Array) -> Arra
 
 def _outward(scales: Scales, block: Block, X: Array, normal: Array) -> tuple[Any, Array, Array]:
     """Return coordinates, X + length·normal in them, and length = ‖X‖ / ‖normal‖ in those coordinates."""
-    coordinates = Scaling() if block._has_image else scales.coordinates(block._changes)
-    Y, N = coordinates.to_y(X), coordinates.gradient_to_y(normal)
+    coordinates = Scaling(entries=block._units) if block._has_image else scales.coordinates(block._changes)
+    Y, N = coordinates.to_y(X), normal if block._has_image else coordinates.gradient_to_y(normal)
     # A normal below √ε ‖gains² ∘ X‖, where gains² is the diagonal of f's Hessian, is mostly rounding error.
     # That floor on ‖normal‖ keeps `length` from magnifying the error.
     least = epsilon(X) ** 0.5 * scales.norm(coordinates.gradient_to_y(X * scales.gains) * scales.gains)
@@ -99,5 +100,9 @@ def _outward(scales: Scales, block: Block, X: Array, normal: Array) -> tuple[Any
     length = divide(scales.norm(Y), jnp.maximum(scales.norm(N), least))
     length = jnp.where(length > 0, length, 1)
     if block._has_image:
-        return _Image(block._image, adjoint_of(block._image, X), X), block._image(X) + length * N, length
+        return (
+            _Image(block._image, adjoint_of(block._image, X), X, block._units),
+            block._image(X) + length * N,
+            length,
+        )
     return coordinates, Y + length * N, length

@@ -20,20 +20,22 @@ class Scales(Node):
     lengths: Pair  # of the columns of B and the rows of C
     squares: Pair  # |B|² and |C|² entrywise, with those lengths divided out
     gains: Array  # how far a unit change in each entry of X moves the residual
+    units: Array  # 1 / gains. XLA fuses a product into its readers, but gives a quotient a kernel of its own
     data_dtype: jnp.dtype = static()  # the one that the data were given in
 
     @classmethod
     def of(cls, problem: Problem, data_dtype: jnp.dtype | None = None) -> "Scales":
         (left, B), (right, C) = _normalised(problem.B), _normalised(transposed(problem.C))
         gains = jnp.ones((1, 1), problem.A.real.dtype)
-        scales = cls(problem, (left, right), (B, transposed(C)), gains, data_dtype or problem.A.dtype)
+        scales = cls(problem, (left, right), (B, transposed(C)), gains, gains, data_dtype or problem.A.dtype)
         if problem.weights is None:
             gains = sandwich(left, gains, right)
         else:
             gains = scales.spread_to_gradient(jnp.ones_like(problem.weights))
         if problem.ridge is not None:
             gains = jnp.hypot(gains, jnp.sqrt(problem.ridge))
-        return scales._replace(gains=_nonzero(gains))
+        gains = _nonzero(gains)
+        return scales._replace(gains=gains, units=1 / gains)
 
     @property
     def eps(self) -> float:
@@ -94,7 +96,7 @@ class Scales(Node):
         if gains.size == 1 or not changes & Change.SCALINGS:
             return Scaling()
         if Change.ENTRYWISE in changes:
-            return Scaling(entries=1 / gains)
+            return Scaling(entries=self.units)
         logs = jnp.broadcast_to(jnp.log(gains), (p, q))
         rows, columns = (jnp.mean(logs, axis) - jnp.mean(logs) / 2 for axis in (1, 0))
         if Change.TWO_DIAGONALS in changes:

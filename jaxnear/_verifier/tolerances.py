@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxnear._jax.numerics import ByPrecision
 
+DEFAULT_TOLERANCE = ByPrecision(1e-5, 1e-9)  # about a hundred ε, and more digits than data have
 BACKWARD_ERROR = 12  # a change in A of this many ε is what a stable method leaves
 TYPICAL_ERROR = 0.25  # in ε: the root mean square of one rounding
 

@@ -33,6 +33,10 @@ class Verdict(NamedTuple):
         optimality = jnp.maximum(optimality, jnp.where(worst > 1, jnp.minimum(worst * limit.X, 1), 0))
         return cls(X, optimality, error_ratio, aim_ratio, step, jnp.zeros_like(optimality))
 
+    def at_least(self, error_ratio: Array) -> "Verdict":
+        """Return the verdict with one more test taken into account."""
+        return self._replace(error_ratio=jnp.maximum(self.error_ratio, error_ratio))
+
     @property
     def is_right(self) -> Array:
         return jnp.all(self.error_ratio <= 1)

@@ -28,7 +28,8 @@ def scaled(A, constraint, B=None, C=None, weights=None, loss=None, penalty=None)
 
 def solver(posed):
     limits = Limits(jnp.asarray(1e-11), jnp.int32(2000))
-    return plan(posed, "auto", Request(limits, None, 1e-9, True, False, Stage.ONLY_QUICK))
+    kind, request = plan(posed, "auto", Request(limits, None, posed.A.dtype, True, False, Stage.ONLY_QUICK))
+    return kind(posed, request)
 
 
 def certificate(posed):

@@ -75,10 +75,13 @@ class _Directions(FaceSearch):
         step = -self.rebalance(_apply(directions, reduced), free) * self.movable(free)
         image = self.image(step)
         best = jnp.clip(divide(-inner(reduced, step), self.length(step, image) ** 2), 0, 2)
-        bound = jnp.where(step > 0, self.upper, self.lower)
-        slack = jnp.where(step == 0, jnp.inf, divide(bound - y, step))
-        blocked, taken = jnp.min(slack) < best, jnp.minimum(jnp.min(slack), best)
-        leaving = _first(-slack) & blocked
+        bound, blocked, taken, leaving = y, jnp.asarray(False), best, jnp.zeros_like(free)
+        if self.task.linear_term is None:  # a tangent's free entries have no bounds
+            bound = jnp.where(step > 0, self.upper, self.lower)
+            slack = jnp.where(step == 0, jnp.inf, divide(bound - y, step))
+            blocked, taken = jnp.min(slack) < best, jnp.minimum(jnp.min(slack), best)
+            leaving = _first(-slack) & blocked
+            directions = _without(directions, leaving.ravel())
 
         stuck = jnp.any(leaving & entering) & (taken == 0)
         changed = (added | blocked) & ~stuck
@@ -87,7 +90,7 @@ class _Directions(FaceSearch):
         return State(
             jnp.where(leaving, bound, jnp.clip(y + taken * step, self.lower, self.upper)),
             state.misfit + taken * image,
-            _without(directions, leaving.ravel()),
+            directions,
             free & ~leaving,
             barred.astype(jnp.int8),
             jnp.where(blocked, -1, jnp.where(added, 0, state.refinements + 1)),

@@ -41,7 +41,7 @@ class SweepRelay(Relay):
         there are faint directions. And they let the verifier refine a tangent that had no wider precision to
         use.
         """
-        problem, refines = self.goal.problem, self.goal.tangent is not None and not self.goal.widens
+        problem, refines = self.goal.problem, self.goal.tangent is not None and not self.goal.problem.widens
         if (problem.sides < 2 and not refines) or not self._runs_fallback:
             return Preconditioner(None, has_faint_directions=problem.sides == 2)
         needed = state.tally.fallbacks > 0

@@ -59,9 +59,9 @@ class _Sweeping(FaceSearch):
         return rows.T if self.task.coupled == 0 else rows
 
     def with_tableaux(self, state: State) -> State:
-        gains, weights = self.rows(self.gains), self.problem.weights
+        units, weights = self.rows(self.units), self.problem.weights
         gram = self.gram(None) if weights is None else jax.vmap(self.gram)(self.rows(weights))
-        gram = gram * (1 / gains)[:, :, None] * (1 / gains)[:, None]
+        gram = gram * units[:, :, None] * units[:, None]
         if self.task.axis is not None:
             basis, normals = (
                 self.rows(M).reshape(-1, *self.shape) for M in (state.free, self.shares(state.free)[0])

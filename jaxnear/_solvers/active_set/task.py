@@ -77,10 +77,11 @@ class FaceSearch:
 
     def __init__(self, task: Task) -> None:
         self.task, self.problem, self.scales = task, task.problem, Scales.of(task.problem)
-        self.gains = jnp.broadcast_to(binary_floor(self.scales.gains), task.start.shape)
+        gains = binary_floor(self.scales.gains)
+        self.gains, self.units = (jnp.broadcast_to(x, task.start.shape) for x in (gains, 1 / gains))
         self.lower, self.upper = task.lower * self.gains, task.upper * self.gains
-        self.linear_term = 0 if task.linear_term is None else task.linear_term / self.gains
-        self.root = 0 if self.problem.ridge is None else jnp.sqrt(self.problem.ridge) / self.gains
+        self.linear_term = 0 if task.linear_term is None else task.linear_term * self.units
+        self.root = 0 if self.problem.ridge is None else jnp.sqrt(self.problem.ridge) * self.units
         self.eps, self.worth_trying = epsilon(task.start), _WORTH_TRYING.of(task.start.dtype)
 
     @property
@@ -104,13 +105,13 @@ class FaceSearch:
         return jnp.all(x, self.task.coupled, keepdims=self.task.coupled is not None)
 
     def image(self, v: Array) -> Array:
-        return self.problem.image(v / self.gains)
+        return self.problem.image(v * self.units)
 
     def length(self, v: Array, image: Array) -> Array:
         return jnp.sqrt(self.sum(square(image)) + self.sum(square(self.root * v)))
 
     def adjoint(self, v: Array, image: Array) -> Array:
-        return self.problem.gradient(v / self.gains, image) / self.gains
+        return self.problem.gradient(v * self.units, image) * self.units
 
     def gradient(self, y: Array, misfit: Array) -> Array:
         return self.adjoint(y, misfit) - self.linear_term
@@ -118,7 +119,7 @@ class FaceSearch:
     def basis(self, y: Array) -> Array:
         """Choose in each sum the entry that is farthest from its bounds, to make up for the others."""
         slack = (
-            jnp.where(self.lower < self.upper, jnp.minimum(y - self.lower, self.upper - y), -1) / self.gains
+            jnp.where(self.lower < self.upper, jnp.minimum(y - self.lower, self.upper - y), -1) * self.units
         )
         axis = self.task.axis
         assert axis is not None
@@ -127,7 +128,7 @@ class FaceSearch:
     def shares(self, free: Array) -> tuple[Array, Array]:
         """Return the normals of the sums, scaled so that their free parts have length 1, and those parts."""
         least = jnp.min(jnp.where(free, self.gains, jnp.max(self.gains)), self.task.axis, keepdims=True)
-        normals = least / self.gains
+        normals = least * self.units
         normals *= divide(1, jnp.sqrt(jnp.sum(square(normals * free), self.task.axis, keepdims=True)))
         return normals, normals * free
 
@@ -151,7 +152,7 @@ class FaceSearch:
         growth = TYPICAL_ERROR * math.sqrt(
             max(shape) if coupled is None else shape[coupled]
         )  # over a long sum
-        spread = growth * self.scales.spread_to_gradient(state.misfit) / self.gains
+        spread = growth * self.scales.spread_to_gradient(state.misfit) * self.units
         noise = self.eps * (spread + jnp.abs(self.linear_term) + self.root**2 * jnp.abs(state.y))
         if self.task.axis is not None:
             normals, inside = self.shares(state.free)
@@ -199,4 +200,4 @@ class FaceSearch:
         normal, side = jnp.where(held, normal, 0), jnp.where(held, side, 0)
         resolved = jnp.atleast_2d(resolved)
         figures = (jnp.broadcast_to(x, resolved.shape) for x in (resolved, state.done, state.steps))
-        return Vertex(state.y / self.gains, state.misfit, normal, side, *figures)
+        return Vertex(state.y * self.units, state.misfit, normal, side, *figures)

@@ -10,14 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._driver.method import Stage
+from jaxnear._driver.run import as_fallback
 from jaxnear._jax.implicit import nan_unless, with_value
 from jaxnear._jax.loop import Limits
-from jaxnear._jax.numerics import ByPrecision, binary_scale, epsilon, norm, square, total
+from jaxnear._jax.node import static
+from jaxnear._jax.numerics import ByPrecision, binary_scale, epsilon, inner, norm, square, total
+from jaxnear._linalg.coordinates import Scaling
 from jaxnear._problem.kkt import KKTSystem
 from jaxnear._problem.problem import Problem
 from jaxnear._solvers.composite.conditions import Gauge, Iterate
 from jaxnear._solvers.composite.geometry import Geometry
 from jaxnear._solvers.composite.lagrangian import Lagrangian
+from jaxnear._solvers.composite.newton import workspace
 from jaxnear._solvers.composite.terms import Arrays, Term, terms_of
 from jaxnear._verifier.tolerances import BACKWARD_ERROR, derivative_limit
 
@@ -30,18 +35,25 @@ _FIRST_RHO = 100  # times the natural ρ. There is no active set to identify, so
 
 
 class CompositeKKT(KKTSystem):
-    geometry: Geometry
+    problem: Problem
+    coordinates: Scaling
+    spreads: Arrays
     arguments: Arrays  # the Uᵢ at the answer
     rho: Arrays
     leverage: Array  # the size of X over that of the loss's multiplier
     trusted: Array  # the answer is accurate enough to determine the active set
+    stage: Stage = static()
+
+    @property
+    def spread_rho(self) -> Arrays:
+        return [r * spread for r, spread in zip(self.rho, self.spreads, strict=True)]
 
     def matrix(self, root: Root, problem: Problem) -> Array:
-        return self.geometry.coordinates.to_x(root[0])
+        return self.coordinates.to_x(root[0])
 
     def conditions(self, root: Root, data: Problem) -> Root:
         (Y, arguments), forces, gaps = root, [], []
-        terms, rho = terms_of(data, self.geometry.coordinates), self.geometry.spread(self.rho)
+        terms, rho = terms_of(data, self.coordinates), self.spread_rho
         for term, U, r in zip(terms, arguments, rho, strict=True):
             image, multiplier = term.apply(Y) + term.offset, term.prox.at(1 / r)(U)
             # U − ρ v equals the multiplier, but suffers cancellation where an outlier makes v large.
@@ -51,18 +63,24 @@ class CompositeKKT(KKTSystem):
 
     def reaction(self, root: Root, problem: Problem) -> Array:
         """Return Σ ⟨λᵢ, (Uᵢ − λᵢ) / ρᵢ − Kᵢ Y⟩ over all terms but the loss, with the left λᵢ constant."""
-        blocks = zip(
-            terms_of(problem, self.geometry.coordinates), root[1], self.geometry.spread(self.rho), strict=True
-        )
-        moves = [jnp.zeros_like(self.rho[-1])]
+        blocks = zip(terms_of(problem, self.coordinates), root[1], self.spread_rho, strict=True)
+        moves = [jnp.zeros((), self.leverage.dtype)]
         for term, U, r in list(blocks)[:-1]:
             multiplier = term.prox.at(1 / r)(U)
             gap = (U - multiplier) / r - term.apply(root[0])
-            moves.append(self.geometry.scales.inner(jax.lax.stop_gradient(multiplier), gap))
-        return jnp.sum(total(moves))
+            moves.append(inner(jax.lax.stop_gradient(multiplier), gap))
+        return total(moves)
 
     def solve(self, rhs: Root) -> Root:
-        geometry, scales, unit = self.geometry, self.geometry.scales, binary_scale(rhs)
+        def solve(problem: Problem, operands: tuple[CompositeKKT, Root]) -> Root:
+            return operands[0]._replace(problem=problem)._solve(operands[1])
+
+        operands = self._replace(problem=None), rhs
+        return as_fallback(solve, self.problem, operands, self.stage, workspace(self.problem))
+
+    def _solve(self, rhs: Root) -> Root:
+        geometry = Geometry.of(self.problem, self.spreads)
+        scales, unit = geometry.scales, binary_scale(rhs)
         (force, gaps), rho = jax.tree.map(lambda x: x / unit, rhs), geometry.spread(self.rho)
         terms = [
             term._replace(offset=-gap, prox=term.prox.linearised(U, 1 / r).through(jnp.zeros_like(U)))
@@ -87,26 +105,26 @@ class CompositeKKT(KKTSystem):
         if flat is not None:
             dY, dU[flat] = dY - across(dY - gaps[flat]), dU[flat] + held
         is_right = jnp.all(record.optimality <= _MARGIN * derivative_limit(dY))
-        is_right &= self._keeps_to_faces(terms, record.point._replace(Y=dY), gauge)
+        is_right &= self._keeps_to_faces(geometry, terms, record.point._replace(Y=dY), gauge)
         return nan_unless(self.trusted & is_right, jax.tree.map(lambda x: unit * x, (dY, dU)))
 
     @property
     def _terms(self) -> list[Term]:
-        return terms_of(self.geometry.scales.problem, self.geometry.coordinates)
+        return terms_of(self.problem, self.coordinates)
 
     def _flat_term(self) -> int | None:
         """Return the last block that acts on Y itself, and whose prox has a projection for its derivative."""
-        pairs = enumerate(zip(self.geometry.scales.problem.blocks, self._terms, strict=False))
+        pairs = enumerate(zip(self.problem.blocks, self._terms, strict=False))
         found = [i for i, (block, term) in pairs if term.prox.is_piecewise_linear and not block._has_image]
         return found[-1] if found else None
 
-    def _keeps_to_faces(self, terms: list[Term], tangent: Iterate, gauge: Gauge) -> Array:
+    def _keeps_to_faces(self, geometry: Geometry, terms: list[Term], tangent: Iterate, gauge: Gauge) -> Array:
         """Check that dX meets the linearised active constraints, in the units of X and not those of Y.
 
         A gradient in B is a sum of dX times the loss's multiplier, and of X times that multiplier's tangent.
         So the violation is compared with ‖dX‖ + leverage·‖dλ‖, where λ is that multiplier.
         """
-        geometry, to_x = self.geometry, self.geometry.coordinates.to_x
+        to_x = self.coordinates.to_x
         rho, apart = geometry.spread(self.rho), jnp.zeros((), gauge.energy.dtype)
         for i in sorted(set(range(len(geometry.scales.problem.blocks))) - {self._flat_term()}):
             term, x, r = terms[i], tangent.multipliers[i], rho[i]

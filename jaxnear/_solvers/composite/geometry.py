@@ -34,19 +34,20 @@ class Geometry(Node):
     pencils: tuple[Pencil, Pencil] | None = None  # of the loss and the other terms, on each side of Y
 
     @classmethod
-    def of(cls, problem: Problem) -> "Geometry":
+    def of(cls, problem: Problem, spreads: Arrays | None = None) -> "Geometry":
         objective, like = rescaled_objective(problem), covary(problem.zeros(), problem)
         assert isinstance(objective.coordinates, Scaling)
         terms = terms_of(problem, objective.coordinates)
-        spreads = [jnp.ones((), like.real.dtype)] * len(terms)
-        for i, block in enumerate(problem.blocks):
-            if block._has_image:
-                squares = squared_row_norms(terms[i].apply, like)
-                spreads[i] = 1 / jnp.where(squares > 0, squares, 1)
+        if spreads is None:
+            spreads = [jnp.ones((), like.real.dtype)] * len(terms)
+            for i, block in enumerate(problem.blocks):
+                if block._has_image:
+                    squares = squared_row_norms(terms[i].apply, like)
+                    spreads[i] = 1 / jnp.where(squares > 0, squares, 1)
         self = cls(Scales.of(problem), objective, spreads)
         data = sum(M.size for M in (like, problem.B, problem.C) if M is not None)
         has_room = max(like.shape) ** 2 <= max(_SHORT_SIDE**2, _SMALL_MULTIPLE * data)
-        if self.has_images and has_room and not is_small(self.scales):
+        if self.has_images and has_room and not is_small(problem):
             return self._replace(pencils=self._pencils(terms, like))
         return self
 

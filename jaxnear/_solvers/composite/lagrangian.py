@@ -96,7 +96,7 @@ class Lagrangian(Conditions):
         noise = unit * jnp.sqrt(geometry.energy(values, [jnp.where(s > 0, s, 1) for s in stiffness]))
         floor = divide(_NOISE_DAMPING * noise, reach)
         damping = floor + state.caution + divide(scales.norm(whiten(gradient)) / _STRIDE, reach)
-        is_factored = is_small(scales, max(v.size for v in (point.Y, *point.images)))
+        is_factored = is_small(scales.problem, max(v.size for v in (point.Y, *point.images)))
         step = self._newton_step(gradient, slopes, rho, damping, floor, is_factored)
         moves = [term.apply(step) for term in terms]
         changes = [slope(r * move) for slope, r, move in zip(slopes, rho, moves, strict=True)]

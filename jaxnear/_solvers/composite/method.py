@@ -7,7 +7,18 @@ from jax import Array
 
 from jaxnear._driver.method import Handover, Memory, Method, Outcome, Proposal, Request, Stage
 from jaxnear._jax.loop import Progress
-from jaxnear._jax.numerics import ByPrecision, geometric_mean, inner, largest, norm, positive, select, total
+from jaxnear._jax.numerics import (
+    ByPrecision,
+    epsilon,
+    geometric_mean,
+    inner,
+    is_double,
+    largest,
+    norm,
+    positive,
+    select,
+    total,
+)
 from jaxnear._problem.preconditioner import preconditioner_of, shifted_inverse
 from jaxnear._problem.problem import Problem
 from jaxnear._sets.rounding import leading_block
@@ -16,7 +27,7 @@ from jaxnear._solvers.composite.derivative import CompositeKKT
 from jaxnear._solvers.composite.geometry import Geometry
 from jaxnear._solvers.composite.halpern import Halpern
 from jaxnear._solvers.composite.lagrangian import Lagrangian
-from jaxnear._solvers.composite.newton import is_small
+from jaxnear._solvers.composite.newton import is_small, workspace
 from jaxnear._solvers.composite.terms import Arrays, terms_of
 from jaxnear._verifier.certificates import Balanced, Stationary
 from jaxnear._verifier.emptiness import is_out_of_reach
@@ -27,9 +38,9 @@ _STAND_IN = 1e-3  # of the problem's scale, for a Y or multipliers that vanish
 _WARM_RHO = 16  # times the natural ρ: a warm start has nearly the right active set already
 # Each digit may triple the steps of a first-order iteration, so it is verified early and after each digit.
 _FIRST_TOLERANCE, _LEAST_SHARE = ByPrecision(1e-4, 3e-6), 0.1
-# With a nonsmooth loss, a point with the wrong active set may be nearly optimal. So a solve that will be
-# differentiated runs to _FACE_TOLERANCE, near float32's ε, and its derivative is flagged above _FACE_LIMIT.
-_FACE_TOLERANCE, _FACE_LIMIT = 2e-7, 1e-5
+# With a nonsmooth loss or a `Linear`, a point with the wrong active set may be nearly optimal. So a solve
+# that will be differentiated runs to _FACE_TOLERANCE, and its derivative is flagged above _FACE_LIMIT.
+_FACE_TOLERANCE, _FACE_LIMIT = ByPrecision(2e-7, 1e-9), 1e-5
 # Whether Halpern's iteration stops at the verifier's limits. In float64 its aims are two digits further.
 _STOPS_AT_LIMITS = ByPrecision(False, True)
 
@@ -46,6 +57,14 @@ class _State(NamedTuple):
         return self.progress.stalled | (self.progress.optimality == 0)
 
 
+def _has_kinks(problem: Problem) -> bool:
+    return problem.loss is not None and not problem.loss._is_smooth
+
+
+def _is_first_order(problem: Problem) -> bool:
+    return _has_kinks(problem) and not is_small(problem)
+
+
 class Composite(Method):
     follows_tol = True
 
@@ -58,7 +77,7 @@ class Composite(Method):
         sets = [block for block in problem.blocks if block._is_set]
         may_be_empty = len(sets) > 1 or any(block._has_image for block in sets)
         is_infeasible = self._is_infeasible if may_be_empty else None
-        self.has_kinks = problem.loss is not None and not problem.loss._is_smooth
+        self.has_kinks = _has_kinks(problem)
         self.solvers = [
             kind(geometry, self.terms, self._gauge, is_infeasible=is_infeasible) for kind in self._kinds()
         ]
@@ -68,22 +87,27 @@ class Composite(Method):
         self.gain = jnp.sqrt(geometric_mean(jnp.atleast_1d(geometry.fit_curvature())))  # a typical σ of K
         self.length = positive(jnp.maximum(self.sizes.data / self.gain, least))  # the scale of ‖Y‖
 
+    @classmethod
+    def workspace(cls, problem: Problem) -> int | None:
+        """Newton's method is its own fallback: a run in float32 first would compile it twice."""
+        return None if _is_first_order(problem) else workspace(problem)
+
     def _kinds(self) -> list[type[Lagrangian | Halpern]]:
-        if self.has_kinks and not is_small(self.scales):
+        if _is_first_order(self.problem):
             return [Halpern]
         return [Lagrangian, Halpern] if self._may_crawl and self.request.stage.has_fallback else [Lagrangian]
 
     @property
     def _may_crawl(self) -> bool:
         """Newton's steps can crawl where the kinks of a loss meet a map of singular values or eigenvalues."""
-        return self.has_kinks and is_small(self.scales) and any(term.prox.is_costly for term in self.terms)
+        return self.has_kinks and is_small(self.problem) and any(term.prox.is_costly for term in self.terms)
 
     def _first_tol(self, solver: Lagrangian | Halpern) -> Array:
         tol = self.limits.tol
         is_early = isinstance(solver, Halpern) and not self.request.has_tol
         tol = jnp.maximum(tol, _FIRST_TOLERANCE.of(tol.dtype)) if is_early else tol
-        needs_face = self.request.differentiated & self.has_kinks
-        return jnp.where(needs_face, jnp.minimum(tol, _FACE_TOLERANCE), tol)
+        needs_face = self.request.differentiated & (self.has_kinks or self.geometry.has_images)
+        return jnp.where(needs_face, jnp.minimum(tol, _FACE_TOLERANCE.of(tol.dtype)), tol)
 
     def _gauge(self, point: Iterate, is_start: bool = False) -> Gauge:
         """A start has λ = 0 and perhaps Y = 0, so its sizes are at least the problem's whole scale."""
@@ -109,6 +133,8 @@ class Composite(Method):
         )
         leftover = total(term.adjoint(N) for term, N in zip(terms, normals, strict=True))
         scale = total(norm(N) * norm(y) for N, y in zip(normals, points, strict=True))
+        # Sets that miss each other by the rounding of the data are taken to meet, in any precision.
+        scale *= jnp.finfo(self.request.dtype).eps / epsilon(scale)
         return is_out_of_reach(self.coordinates, touched.Y, depth, scale, leftover, self.problem.entry_bound)
 
     def _memory(self, multipliers: Arrays) -> Memory:
@@ -218,10 +244,21 @@ class Composite(Method):
     def conclude(self, state: _State, details: Iterate, verdict: Verdict) -> Outcome:
         rho = self._gauge(details).rho
         arguments = details.arguments(self.geometry.spread(rho))
-        trusted = verdict.is_right & ((verdict.kink <= 1) | (state.is_settled & verdict.is_balanced))
+        # In float64, a kink that no further step resolves is within rounding, and either side is right.
+        is_tie = state.is_settled & verdict.is_balanced & is_double(verdict.X.dtype)
+        trusted = verdict.is_right & ((verdict.kink <= 1) | is_tie)
         trusted &= (verdict.optimality <= _FACE_LIMIT) | (not self.has_kinks)
         leverage = norm(verdict.X) / positive(norm(details.multipliers[-1]))
-        system = CompositeKKT(self.geometry, arguments, rho, leverage, trusted)
+        system = CompositeKKT(
+            self.problem,
+            self.coordinates,
+            self.geometry.spreads,
+            arguments,
+            rho,
+            leverage,
+            trusted,
+            self.request.stage,
+        )
         progress = state.progress._replace(stalled=state.arrived)
         root = self.coordinates.to_y(verdict.X), arguments
         handover = None

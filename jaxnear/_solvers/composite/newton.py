@@ -1,5 +1,6 @@
 """The linear system of a Newton step, solved for each part of X by conjugate gradients."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxnear._jax.numerics import divide
 from jaxnear._linalg import lapack
 from jaxnear._linalg.products import add_diagonal, diagonal
 from jaxnear._linalg.svd import rank_tolerance
+from jaxnear._problem.problem import Problem
 from jaxnear._sets.prox import Map
 from jaxnear._verifier.scales import Scales
 
@@ -30,9 +32,20 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def is_small(scales: Scales, largest_image: int = 0) -> bool:
-    unknowns = _by_parts(scales, scales.problem.zeros()).shape[1]
+def unknowns_in_a_part(problem: Problem) -> int:
+    axis, (p, q) = problem.coupled_axis, problem.shape
+    return (1 + jnp.iscomplexobj(problem.A)) * (p * q if axis is None else problem.shape[axis])
+
+
+def is_small(problem: Problem, largest_image: int = 0) -> bool:
+    unknowns = unknowns_in_a_part(problem)
     return unknowns <= _MOST_UNKNOWNS and unknowns * largest_image <= _MOST_ENTRIES
+
+
+def workspace(problem: Problem) -> int:
+    """Return the entries of the images that form the Hessians, or 0 if those are not formed."""
+    largest = max(problem.A.size, math.prod(problem.shape))
+    return unknowns_in_a_part(problem) * largest if is_small(problem, largest) else 0
 
 
 def factored_step(scales: Scales, hessian: Map, gradient: Array, whiten: Map) -> Array:

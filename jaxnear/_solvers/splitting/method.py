@@ -131,7 +131,7 @@ class Splitting(Relay, Method):
         if self.fallback is None or self.fallback.is_exact:
             return candidate
         unproven = jnp.full(self.scales.parts, jnp.inf, self.limits.tol.dtype)
-        return candidate._replace(anchor=candidate.X, proof=unproven if self.goal.widens else None)
+        return candidate._replace(anchor=candidate.X, proof=unproven if self.problem.widens else None)
 
     def _replacement(self, is_first: Array) -> ResidualReplacement | None:
         """Serve a given `tol`, and the tighter runs of a whole program that has no fallback."""

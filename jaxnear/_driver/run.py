@@ -1,0 +1,84 @@
+"""Running a method to its end: as it stands, or in float64 if it is its own fallback."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnear._driver.loop import until_verified
+from jaxnear._driver.method import Method, Outcome, Request, Stage
+from jaxnear._jax.groups import in_groups
+from jaxnear._jax.numerics import Tree, epsilon, ratio
+from jaxnear._jax.platforms import prepared
+from jaxnear._problem.problem import Problem
+from jaxnear._sets.rounding import round_into
+from jaxnear._verifier.losses import rounding_error_ratio
+from jaxnear._verifier.tolerances import limits_and_aims
+from jaxnear._verifier.verdict import Verdict
+from jaxnear._verifier.verify import verify
+
+
+def run(kind: type[Method], problem: Problem, request: Request) -> tuple[Verdict, Outcome]:
+    """Return the verdict on the answer that is kept, and the method's account of it."""
+    tol = request.limits.tol if request.has_tol and kind.follows_tol else None
+    if (workspace := kind.workspace(problem)) is None:
+        return _run(kind, problem, request, tol)
+
+    problem, is_known = problem.frozen(), request.differentiated is False
+
+    def solve(problem: Problem, operands: Any) -> tuple[Verdict, Outcome]:
+        limits, start, differentiated = operands
+        own = request._replace(limits=limits, start=start, differentiated=not is_known and differentiated)
+        verdict, outcome = _run_and_round(kind, problem, own)
+        # Each member of a batch gets its own copy of a result, so a B that they share must stay out.
+        system = outcome.system._replace(problem=None)
+        return verdict._replace(residual=None, misfit=None), outcome._replace(system=system)
+
+    operands = request.limits, request.start, request.differentiated
+    verdict, outcome = as_fallback(solve, problem, operands, request.stage, workspace)
+    X = round_into(problem.blocks, verdict.X)
+    outside = ratio(problem.violation(X), limits_and_aims(X, tol)[0].membership)
+    system = outcome.system._replace(problem=problem)
+    return verdict._replace(X=X).at_least(outside), outcome._replace(system=system)
+
+
+def as_fallback(
+    function: Callable[[Problem, Any], Tree], problem: Problem, operands: Any, stage: Stage, workspace: int
+) -> Tree:
+    """Return `function(problem, operands)`, in float64 unless the stage or a set forbids it.
+
+    The members of a batch go in groups if each needs a `workspace` of that many entries.
+    """
+    rounding = epsilon(problem.A)
+
+    def call(given: tuple[Problem, Any]) -> Tree:
+        problem, operands = given
+        return function(
+            problem.without_noise(rounding) if epsilon(problem.A) < rounding else problem, operands
+        )
+
+    widens = problem.widens and stage != Stage.ONLY_QUICK
+    program, blank, has_effects = prepared(call, (problem, operands), widens)
+    if not workspace or has_effects:  # a callback reports on the whole batch at once
+        return program((problem, operands))
+    return in_groups(program, jnp.asarray(True), (problem, operands), blank, workspace)
+
+
+def _run(
+    kind: type[Method], problem: Problem, request: Request, tol: Array | None
+) -> tuple[Verdict, Outcome]:
+    solver = kind(problem, request)
+    check = functools.partial(verify, solver.problem, tol=tol, differentiated=request.differentiated)
+    state, details, verdict = until_verified(solver, check, solver.problem, request.limits.max_steps)
+    return verdict, solver.conclude(state, details, verdict)
+
+
+def _run_and_round(kind: type[Method], problem: Problem, request: Request) -> tuple[Verdict, Outcome]:
+    """In a wider precision, ask for what the data's default `tol` gives, and judge X again as rounded."""
+    tol = request.limits.tol
+    if problem.A.dtype == request.dtype:
+        return _run(kind, problem, request, tol if request.has_tol else None)
+    verdict, outcome = _run(kind, problem, request, jnp.maximum(tol, request.default_tol))
+    return verdict.at_least(rounding_error_ratio(problem, verdict.X, request.dtype, tol)), outcome
