@@ -103,10 +103,11 @@ def _one_by_one(
 ) -> np.ndarray:
     """Return the error of each sum relative to its own bound, beyond the rounding of its `terms`.
 
-    A bound of zero has no size, so it takes that of X.
+    A bound that is zero but for rounding in float64 has no size, so it takes that of X.
     """
-    error = np.maximum(abs(found - wanted) - ROUNDINGS * np.finfo(problem.dtype).eps * terms, 0)
-    return error / np.where(wanted == 0, size, abs(wanted))
+    rounding = ROUNDINGS * np.finfo(problem.dtype).eps
+    error = np.maximum(abs(found - wanted) - rounding * terms, 0)
+    return error / np.where(abs(wanted) <= np.finfo(float).eps * ROUNDINGS * size, size, abs(wanted))
 
 
 def _variances(problem: Problem, X: np.ndarray, least_size: float) -> np.ndarray:

@@ -115,6 +115,10 @@ class Fallback(Protocol):
     def is_exact(self) -> bool:
         """Whether it ends on the minimiser's own active set, however flat f is."""
 
+    @property
+    def is_factorised(self) -> bool:
+        """Whether it factorises f's Hessian on a face. Only then does it also serve tangents."""
+
     def patience(self, curvatures: Array) -> Array | int:
         """Return how many steps of the splitting cost about as much, given the eigenvalues of f's Hessian."""
 

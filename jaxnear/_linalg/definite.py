@@ -1,13 +1,13 @@
 """Solvers for positive definite systems."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._jax.loop import Limits, Progress, iterate
-from jaxnear._jax.numerics import binary_scale, divide, inner, norm
+from jaxnear._jax.loop import while_loop
+from jaxnear._jax.numerics import binary_scale, divide, inner
 from jaxnear._linalg import lapack
 
 Operator = Callable[[Array], Array]
@@ -32,30 +32,53 @@ def generous_steps(unknowns: int) -> int:
     return _SPARE_STEPS + _STEPS_PER_UNKNOWN * unknowns
 
 
+class _Search(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    energy: Array  # ⟨r, M⁻¹ r⟩ for the residual r that the direction came from
+    first: Array  # the error at the start
+    error: Array
+    active: Array
+    steps: Array
+
+
 def conjugate_gradients(
-    operator: Operator, b: Array, precondition: Operator, tol: Array | float, max_steps: Array | int
+    operator: Operator,
+    b: Array,
+    precondition: Operator,
+    tol: Array | float,
+    max_steps: Array | int,
+    inner: Callable[[Array, Array], Array] = inner,
+    by_energy: bool = False,
 ) -> tuple[Array, Array]:
     """Return x with ‖operator(x) − b‖ ≤ tol·‖b‖, and whether that was reached.
 
-    `jax.scipy.sparse.linalg.cg` does not say whether it converged.
+    `inner` may give a product for each of several independent systems, which then have their own steps.
+    `by_energy`, the norm is that of the preconditioner. `jax.scipy.sparse.linalg.cg` has neither, and does
+    not say whether it converged.
     """
     unit = binary_scale(b)
     b = b / unit
-    size = norm(b)
 
-    def advance(state: Any, steps: Array) -> tuple[Any, Progress]:
-        x, residual, direction, previous = state
-        descent = precondition(residual)
-        energy = inner(residual, descent)
-        direction = descent + divide(energy, previous) * direction
+    def advance(state: _Search) -> _Search:
+        descent = precondition(state.residual)
+        energy = inner(state.residual, descent)
+        direction = descent + jnp.where(state.active, divide(energy, state.energy), 0) * state.direction
         image = operator(direction)
         curvature = inner(direction, image)
-        length = jnp.where(curvature > 0, divide(energy, curvature), 0)
-        residual = residual - length * image
-        progress = Progress(steps + 1, norm(residual) / size, stalled=~(curvature > 0))
-        return (x + length * direction, residual, direction, energy), progress
+        active = state.active & (curvature > 0)
+        length = jnp.where(active, divide(energy, curvature), 0)
+        residual = state.residual - length * image
+        # The energy of the new residual is known one step later, which saves compiling `precondition` twice.
+        error = energy if by_energy else inner(residual, residual)
+        first = jnp.where(state.steps == 0, energy, state.first) if by_energy else state.first
+        active &= error > tol**2 * first
+        return _Search(
+            state.x + length * direction, residual, direction, energy, first, error, active, state.steps + 1
+        )
 
-    zero = jnp.zeros_like(b)
-    limits = Limits(jnp.asarray(tol, size.dtype), jnp.asarray(max_steps))
-    state, progress = iterate(advance, (zero, b, zero, 0 * size), Progress(0, jnp.sign(size)), limits)
-    return unit * state[0], progress.optimality <= tol
+    zero, size = jnp.zeros_like(b), inner(b, b)
+    state = _Search(zero, b, zero, 0 * size, size, size, size > 0, jnp.zeros((), jnp.int32))
+    state = while_loop(lambda state: jnp.any(state.active) & (state.steps < max_steps), advance, state)
+    return unit * state.x, jnp.all(state.error <= tol**2 * state.first)

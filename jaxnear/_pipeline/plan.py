@@ -17,6 +17,8 @@ from jaxnear._solvers.local.method import TrustRegion
 from jaxnear._solvers.newton import weighted
 from jaxnear._solvers.newton.birkhoff import BirkhoffNewton
 from jaxnear._solvers.newton.correlation import CorrelationNewton
+from jaxnear._solvers.newton.table import TableNewton
+from jaxnear._solvers.splitting.fallback import WideSplitting
 from jaxnear._solvers.splitting.method import Splitting
 from jaxnear._solvers.splitting.published import Published
 
@@ -37,8 +39,9 @@ def plan(problem: Problem, method: str, request: Request) -> tuple[type[Method],
     quick = _quick_method(problem, method)
     if quick not in (Sweep, Splitting, Published):
         return quick, request
-    fallback = ActiveSet.of(problem) or DenseLagrangian.of(problem)
+    fallback = ActiveSet.of(problem) or TableNewton.of(problem) or DenseLagrangian.of(problem)
     opening = weighted.first_try if fallback is None and weighted.may_suit(problem) else None
+    fallback = fallback or WideSplitting.of(problem)
     return quick, request._replace(fallback=fallback, opening=opening)
 
 

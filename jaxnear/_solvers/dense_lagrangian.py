@@ -51,6 +51,7 @@ _REFINEMENTS = 40  # each is two products with the factor, so all cost less than
 class DenseLagrangian(NamedTuple):
     attempts: int = 2  # the second starts from the first one's answer, with a larger ρ
     is_exact: bool = False
+    is_factorised: bool = True
 
     @classmethod
     def of(cls, problem: Problem) -> "DenseLagrangian | None":

@@ -14,7 +14,7 @@ from jaxnear._solvers.active_set.pivoting import capacity
 from jaxnear._solvers.active_set.task import Task, Vertex
 from jaxnear._verifier.scales import Scales
 
-_MOST_ENTRIES = 800**2  # of the directions. At that size a part takes a second or two
+_MOST_ENTRIES = 1024**2  # of the directions. At that size a part takes a second or two
 _PIVOTING_COST, _SWEEP_COST = 200, 80  # in steps of the splitting
 _EASY_SPREAD = 1000  # a condition number of f's Hessian beyond which the splitting seldom beats a sweep
 _DOUBT = 4  # on a tangent's second attempt, since the first may have taken rounding for a direction
@@ -28,6 +28,7 @@ class ActiveSet(NamedTuple):
     follows_sweep: bool
     sweeps: bool  # it runs that sweep itself, since the quick method is the splitting
     is_exact: bool = True
+    is_factorised: bool = True
 
     @classmethod
     def of(cls, problem: Problem) -> "ActiveSet | None":

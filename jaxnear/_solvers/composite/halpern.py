@@ -20,7 +20,7 @@ from jax import Array
 from jaxnear._jax.loop import Limits, Progress, while_loop
 from jaxnear._jax.numerics import divide, select, total
 from jaxnear._solvers.composite.conditions import Conditions, Gauge, Iterate, Record, stiffest
-from jaxnear._solvers.composite.newton import conjugate_gradients
+from jaxnear._solvers.composite.newton import descend
 from jaxnear._solvers.composite.terms import Arrays
 
 _ROUND = 20  # steps between measurements, each of which costs two steps
@@ -63,7 +63,7 @@ class Halpern(Conditions):
         def normal(E: Array) -> Array:
             return total(term.adjoint(r * term.apply(E)) for term, r in zip(terms, rho, strict=True))
 
-        step = conjugate_gradients(self.scales, normal, gradient, inverse, _SOLVE_TOLERANCE, _SOLVE_STEPS)
+        step = descend(self.scales, normal, gradient, inverse, _SOLVE_TOLERANCE, _SOLVE_STEPS)
         return self.point(point.Y + step, multipliers)
 
     def _advance(self, limits: Limits, state: State, steps: Array) -> tuple[State, Progress]:

@@ -1,16 +1,14 @@
 """The linear system of a Newton step, solved for each part of X by conjugate gradients."""
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._jax.loop import while_loop
 from jaxnear._jax.mesh import alike
-from jaxnear._jax.numerics import divide
 from jaxnear._linalg import lapack
+from jaxnear._linalg.definite import conjugate_gradients
 from jaxnear._linalg.products import add_diagonal, diagonal
 from jaxnear._linalg.svd import rank_tolerance
 from jaxnear._problem.problem import Problem
@@ -21,15 +19,6 @@ _MOST_UNKNOWNS = 400  # of a part whose Hessian is factorised. Forming it then c
 _MOST_ENTRIES = 2**23  # of the images that forming the Hessians holds at once
 _FACTORED_STEPS, _MOST_STEPS = 10, 200  # of conjugate gradients. A truncated step still descends
 _FACTORED_TOLERANCE, _TOLERANCE = 1e-3, 0.03  # a tighter one saves fewer Newton steps than it costs
-
-
-class _Search(NamedTuple):
-    step: Array
-    residual: Array
-    direction: Array
-    energy: Array
-    active: Array
-    steps: Array
 
 
 def unknowns_in_a_part(problem: Problem) -> int:
@@ -50,36 +39,16 @@ def workspace(problem: Problem) -> int:
 
 def factored_step(scales: Scales, hessian: Map, gradient: Array, whiten: Map) -> Array:
     inverse = _factored_inverse(scales, hessian, whiten, gradient)
-    return conjugate_gradients(scales, hessian, gradient, inverse, _FACTORED_TOLERANCE, _FACTORED_STEPS)
+    return descend(scales, hessian, gradient, inverse, _FACTORED_TOLERANCE, _FACTORED_STEPS)
 
 
 def truncated_step(scales: Scales, hessian: Map, gradient: Array, precondition: Map) -> Array:
-    return conjugate_gradients(scales, hessian, gradient, precondition, _TOLERANCE, _MOST_STEPS)
+    return descend(scales, hessian, gradient, precondition, _TOLERANCE, _MOST_STEPS)
 
 
-def conjugate_gradients(
-    scales: Scales, hessian: Map, gradient: Array, precondition: Map, tol: float, most: int
-) -> Array:
-    """Return about −hessian⁻¹(gradient). `_linalg.definite` would give all parts one length of step."""
-    descent = precondition(-gradient)
-    first = scales.inner(-gradient, descent)
-
-    def advance(state: _Search) -> _Search:
-        image = hessian(state.direction)
-        curvature = scales.inner(state.direction, image)
-        active = state.active & (curvature > 0)
-        length = jnp.where(active, divide(state.energy, curvature), 0)
-        residual = state.residual - length * image
-        descent = precondition(residual)
-        energy = scales.inner(residual, descent)
-        direction = descent + jnp.where(active, divide(energy, state.energy), 0) * state.direction
-        active &= energy > tol**2 * first
-        return _Search(
-            state.step + length * state.direction, residual, direction, energy, active, state.steps + 1
-        )
-
-    state = _Search(jnp.zeros_like(gradient), -gradient, descent, first, first > 0, jnp.zeros((), jnp.int32))
-    return while_loop(lambda state: jnp.any(state.active) & (state.steps < most), advance, state).step
+def descend(scales: Scales, hessian: Map, gradient: Array, precondition: Map, tol: float, most: int) -> Array:
+    """Return about −hessian⁻¹(gradient)."""
+    return conjugate_gradients(hessian, -gradient, precondition, tol, most, scales.inner, by_energy=True)[0]
 
 
 def _factored_inverse(scales: Scales, hessian: Map, whiten: Map, like: Array) -> Map:

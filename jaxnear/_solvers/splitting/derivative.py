@@ -59,7 +59,7 @@ def knows_face(problem: Problem, tally: Tally, verdict: Verdict) -> Array:
 def preconditioner_for(
     problem: Problem, objective: DiagonalisedObjective, stage: Stage, fallback: Fallback | None
 ) -> Preconditioner:
-    """A problem that is too large for a fallback gets the verifier's search on the faces in its place."""
+    """A problem that is too large to factorise gets the verifier's search on the faces."""
     preconditioner = preconditioner_of(objective, problem)
     if (
         stage.has_fallback

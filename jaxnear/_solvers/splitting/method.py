@@ -40,9 +40,10 @@ class Splitting(Relay, Method):
         self.objective = objective = tuned_objective(problem)
         self.blocks, self.coordinates = objective.hull.remaining(problem), objective.coordinates
         self.scales, self.initial_rho = Scales.of(problem), initial_rho(objective, len(self.blocks))
-        self.preconditioner = preconditioner_for(problem, objective, stage, fallback)
+        self.factorised = fallback if fallback is not None and fallback.is_factorised else None
+        self.preconditioner = preconditioner_for(problem, objective, stage, self.factorised)
         outer = self.coordinates
-        if fallback is not None and not fallback.is_exact and stage != Stage.ONLY_QUICK:
+        if self.factorised is not None and not self.factorised.is_exact and stage != Stage.ONLY_QUICK:
             outer = fallback_coordinates(problem, outer, self.scales.coordinates)
         goal = Goal.of(problem, outer, projected=objective.hull.remaining_places(problem))
         Relay.__init__(self, goal, request.limits, stage, fallback, request.handover)
@@ -186,10 +187,10 @@ class Splitting(Relay, Method):
             None if outer is coordinates else Face.of(candidate, outer, gains),
             rho,
             self.limits._replace(listener=None),
-            ~tally.is_quick,
+            ~tally.is_quick & (self.factorised is not None),
             trusted,
             self.stage,
-            self.fallback,
+            self.fallback and self.factorised,
         )
         memory = Memory(tuple(map(coordinates.to_x, face.iterates)), (rho / self.initial_rho,))
         return Outcome(
