@@ -1,107 +1,24 @@
-"""What a quick method and its fallback exchange, and the precision in which the fallback runs."""
+"""What a fallback must provide, and how it is run and verified in float64."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._driver.goal import Candidate, Goal
 from jaxnear._jax.loop import when
-from jaxnear._jax.node import Node, static
-from jaxnear._jax.numerics import divide, epsilon, largest, norm, positive
+from jaxnear._jax.numerics import divide, norm, rounded_to
 from jaxnear._jax.platforms import in_double_precision
-from jaxnear._linalg.coordinates import Coordinates
 from jaxnear._problem.preconditioner import Preconditioner
-from jaxnear._problem.problem import Problem
-from jaxnear._sets.block import Copies
 from jaxnear._sets.fusion import at_least_one
-from jaxnear._verifier.certificates import Stationary
+from jaxnear._verifier.certificates import Linearised, Stationary
+from jaxnear._verifier.derivative import verify_tangent
 from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.stationarity import verify_stationary
 
-_NUDGE = 16  # in ε: enough to keep an entry beyond its bound through a change of coordinates
-
-
-class Candidate(NamedTuple):
-    """A point with its multipliers, in the coordinates of X."""
-
-    X: Array
-    misfit: Array
-    normals: Copies  # the multiplier of each block that the quick method projects onto
-    side: Array  # −1 or 1 for an entry that a bound holds, however small its multiplier
-    resolved: Array  # for each part: no direction in which X may move was too weak for the method to see
-    anchor: Array | None = None  # the point whose misfit that is, if the method projects it to get X
-    proof: Array | None = None  # if there is room for one: the verifier's error ratio in float64, or infinity
-
-    @classmethod
-    def blank(cls, scales: Scales, blocks: int) -> "Candidate":
-        X, misfit = scales.problem.zeros(), jnp.zeros_like(scales.problem.A)
-        side, resolved = jnp.zeros(X.shape, jnp.int8), jnp.zeros(scales.parts, bool)
-        return cls(X, misfit, [X] * blocks, side, resolved)
-
-    @classmethod
-    def at(cls, scales: Scales, X: Array, normals: Copies, resolved: Array | bool = False) -> "Candidate":
-        blank, misfit = cls.blank(scales, len(normals)), scales.problem.misfit(X)
-        return blank._replace(X=X, misfit=misfit, normals=normals, resolved=resolved | blank.resolved)
-
-
-class Face(NamedTuple):
-    """The points at which the proxes are differentiated: iterate = projection + multiplier / ρ."""
-
-    coordinates: Coordinates
-    projections: Copies
-    iterates: Copies
-    rho: Array
-
-    @classmethod
-    def of(cls, candidate: Candidate, coordinates: Coordinates, gains: Array) -> "Face":
-        """Take ρ = ‖multipliers‖ / ‖X‖, so that the two terms of an iterate have one size."""
-        X, side, eps = candidate.X, candidate.side, epsilon(candidate.X)
-        Y, normals = coordinates.to_y(X), [coordinates.gradient_to_y(normal) for normal in candidate.normals]
-        least = eps**0.5 * norm(coordinates.gradient_to_y(X * gains) * gains)
-        rho = positive(divide(jnp.maximum(norm(normals), least), norm(Y)))
-        iterates = [Y + normal / rho for normal in normals]
-        iterates = [Z + _NUDGE * eps * (jnp.abs(Z) + eps * (largest(Z) + 1)) * side for Z in iterates]
-        return cls(coordinates, [Y] * len(iterates), iterates, jnp.stack([rho] * len(iterates)))
-
-
-class Tangent(NamedTuple):
-    """The linear problem behind a derivative, in the face's coordinates.
-
-    Minimise f − ⟨linear_term, Y⟩ plus each block's second-order model at its iterate, moved by its offset.
-    For a polyhedron that model keeps the sums, and the entries that are `held`, at the offset's values.
-    """
-
-    face: Face
-    linear_term: Array
-    offsets: Copies
-    held: Array | None
-
-
-class Goal(Node):
-    """What is to be solved: the problem itself, or its `tangent` if there is one."""
-
-    problem: Problem
-    coordinates: Coordinates  # for the fallback to work in
-    tangent: Tangent | None
-    rounding: Array  # the relative size below which a singular value is noise in the data
-    projected: tuple[int, ...] = static()  # the blocks that a candidate has multipliers for
-
-    @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        coordinates: Coordinates,
-        tangent: Tangent | None = None,
-        projected: tuple[int, ...] = (0,),
-    ) -> "Goal":
-        """Singular values below the data's own ε count as zero, even in float64, unless there is a ridge.
-
-        Otherwise X would be huge, in order to fit the rounding of a float32 B.
-        """
-        rounding = jnp.asarray(epsilon(problem.A), problem.A.real.dtype)
-        if problem.ridge is not None:
-            rounding = jnp.where(problem.ridge > 0, 0, rounding)
-        return cls(problem, coordinates, tangent, rounding, projected)
+_LEAST_RHO = (
+    1e-2  # of the curvature along a tangent, since a ρ near zero would magnify rounding in its normals
+)
 
 
 class Fallback(Protocol):
@@ -140,11 +57,14 @@ def fall_back(
 
     def solve(start: tuple[Candidate, Array], operands: Any) -> tuple[Candidate, Array]:
         goal, needed, attempt, max_steps = operands
+        is_wide = start[0].X.dtype != dtype
+        if is_wide and goal.tangent is not None:
+            goal = goal._replace(tangent=goal.tangent.sharpened())
         found, steps = fallback.solve(goal, needed, start[0], attempt, max_steps)
-        if found.proof is not None and found.X.dtype != dtype:
-            found = found._replace(
-                proof=jnp.where(jnp.any(needed), _error_ratio(goal, found, dtype), found.proof)
-            )
+        if is_wide and found.proof is not None:
+            judge = _error_ratio if goal.tangent is None else _tangent_error_ratio
+            lost = found.lost and [x - rounded_to(x, dtype) for x in (found.X, *found.normals)]
+            found = found._replace(proof=judge(goal, found, dtype), lost=lost)
         return found, steps
 
     start, operands = (given, jnp.zeros((), jnp.int32)), (goal, needed, attempt, max_steps)
@@ -154,15 +74,51 @@ def fall_back(
 
 
 def _error_ratio(goal: Goal, found: Candidate, data_dtype: jnp.dtype) -> Array:
-    """A block without a multiplier is affine, and is the hull that the verifier confines e to."""
-    blocks = at_least_one(goal.problem.blocks)
-    hull = next((block for i, block in enumerate(blocks) if i not in goal.projected), None)
     certificate = Stationary(
         found.X,
-        Preconditioner(None, hull=hull, has_faint_directions=goal.problem.sides == 2),
-        tuple((blocks[i], normal) for i, normal in zip(goal.projected, found.normals, strict=True)),
+        _without_factors(goal),
+        tuple(zip(goal.blocks, found.normals, strict=True)),
         misfit=found.misfit,
         anchor=found.anchor,
         resolved=found.resolved,
     )
     return verify_stationary(goal.problem, certificate, None, False, data_dtype).error_ratio
+
+
+def _tangent_error_ratio(goal: Goal, found: Candidate, data_dtype: jnp.dtype) -> Array:
+    scales = Scales.of(goal.problem, data_dtype)
+    return verify_tangent(tangent_certificate(goal, found, scales, _without_factors(goal))).error_ratio
+
+
+def _without_factors(goal: Goal) -> Preconditioner:
+    """A block without a multiplier is affine, and is the hull that the verifier confines e to."""
+    blocks = at_least_one(goal.problem.blocks)
+    hull = next((block for i, block in enumerate(blocks) if i not in goal.projected), None)
+    return Preconditioner(None, hull=hull, has_faint_directions=goal.problem.sides == 2)
+
+
+def tangent_certificate(
+    goal: Goal, found: Candidate, scales: Scales, preconditioner: Preconditioner
+) -> Linearised:
+    """Return a candidate for the goal's tangent, with its distances to the points that have its normals."""
+    tangent = goal.tangent
+    assert tangent is not None
+    coordinates, _, iterates, rho = tangent.face
+    dY, normals = coordinates.to_y(found.X), [coordinates.gradient_to_y(N) for N in found.normals]
+    if goal.problem.polyhedron is not None:  # a flat face has the same normals everywhere
+        along, apart = goal.blocks[0]._derivative(coordinates, iterates[0]), tangent.offsets[0] - dY
+        claimed, distances = (
+            [coordinates.gradient_to_x(normals[0] - along(normals[0]))],
+            [apart - along(apart)],
+        )
+    else:
+        # Apply the diagonal of f's Hessian. Only its size matters, so one rule serves all coordinates.
+        gradient = coordinates.gradient_to_y(coordinates.gradient_to_y(scales.gains**2 * dY))
+        rho = jnp.maximum(rho, _LEAST_RHO * divide(norm(gradient), norm(dY)))
+        terms = zip(tangent.proxes(goal.blocks), normals, rho, strict=True)
+        claimed, distances = found.normals, [prox.at(r)(dY + N / r) - dY for prox, N, r in terms]
+    linear_term, distances = (
+        coordinates.gradient_to_x(tangent.linear_term),
+        list(map(coordinates.to_x, distances)),
+    )
+    return Linearised(scales, preconditioner, found.X, found.misfit, linear_term, claimed, distances)

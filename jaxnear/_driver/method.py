@@ -7,7 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._driver.fallback import Candidate, Fallback
+from jaxnear._driver.fallback import Fallback
+from jaxnear._driver.goal import Candidate
 from jaxnear._jax.loop import Limits, Progress
 from jaxnear._jax.numerics import Tree, select
 from jaxnear._problem.kkt import KKTSystem
@@ -114,6 +115,7 @@ class Outcome(NamedTuple):
     progress: Progress | None = None  # `None` for a direct method
     memory: Memory | None = None
     handover: Handover | None = None  # `None` if no later stage could do more
+    face_rounding: Array | None = None  # the ε of the face that is differentiated, if that may be below X's
 
 
 class Solver:

@@ -15,7 +15,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._driver.fallback import Candidate, Fallback, Goal, fall_back
+from jaxnear._driver.fallback import Fallback, fall_back
+from jaxnear._driver.goal import Candidate, Goal
 from jaxnear._driver.method import Handover, Proposal, Solver, Stage
 from jaxnear._jax.loop import Limits, Progress
 from jaxnear._jax.numerics import select

@@ -128,3 +128,10 @@ def positive(x: Array) -> Array:
 def select(condition: Array | bool, chosen: Tree, other: Tree) -> Tree:
     """Apply `jnp.where` to two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def rounded_to(x: Array, dtype: jnp.dtype) -> Array:
+    """Return x as a narrower dtype would hold it. The compiler may remove a cast and its inverse."""
+    if jnp.iscomplexobj(x):
+        return lax.complex(rounded_to(x.real, dtype), rounded_to(x.imag, dtype))
+    return lax.reduce_precision(x, jnp.finfo(dtype).nexp, jnp.finfo(dtype).nmant)

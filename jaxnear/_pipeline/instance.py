@@ -9,7 +9,7 @@ from jaxnear._driver.method import Handover, Request, Stage
 from jaxnear._jax.implicit import flagged, is_differentiated, nan_unless, with_value
 from jaxnear._jax.loop import Limits
 from jaxnear._jax.mesh import alike
-from jaxnear._jax.numerics import real_dtype
+from jaxnear._jax.numerics import epsilon, real_dtype
 from jaxnear._linalg.pattern import Shape
 from jaxnear._pipeline.read import Arguments, dtypes
 from jaxnear._pipeline.scale import Units, clean_arguments, normalise, warm_start
@@ -43,7 +43,9 @@ def solve_instance(
     answer = solve_and_verify(problem, options.method, request)
 
     solution = _report(answer, limits.tol, units, result, valid, empty)
-    verdict, is_right, is_smooth = answer.verdict, solution.converged, ~hides_variances(problem.frozen())
+    verdict, is_right = answer.verdict, solution.converged
+    eps = epsilon(problem.A) if answer.face_rounding is None else answer.face_rounding
+    is_smooth = ~hides_variances(problem.frozen(), eps)
     if verdict.is_only_local is not None:
         is_smooth &= verdict.kink <= 1
         if options.method != "local":

@@ -24,6 +24,7 @@ class Answer(NamedTuple):
     progress: Progress | None
     memory: Memory | None
     handover: Handover | None
+    face_rounding: Array | None
 
 
 def solve_and_verify(problem: Problem, method: str, request: Request) -> Answer:
@@ -45,9 +46,8 @@ def solve_and_verify(problem: Problem, method: str, request: Request) -> Answer:
     is_least = problem.ridge is None and problem.loss is None and not problem.penalties
     if system is not None and posed is problem and is_least:
         residual = _envelope(lax.stop_gradient(residual), system, root, problem)
-    return Answer(
-        X, residual, *lax.stop_gradient((verdict, outcome.progress, outcome.memory, outcome.handover))
-    )
+    rest = verdict, outcome.progress, outcome.memory, outcome.handover, outcome.face_rounding
+    return Answer(X, residual, *lax.stop_gradient(rest))
 
 
 def _simplified(problem: Problem) -> Problem:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._driver.fallback import Candidate, Goal, Tangent
+from jaxnear._driver.goal import Candidate, Goal, Tangent
 from jaxnear._jax.groups import in_groups
 from jaxnear._jax.loop import while_loop
 from jaxnear._jax.mesh import alike
@@ -95,7 +95,8 @@ class _Flat:
             return jnp.concatenate([_vector(problem.image(X)), _vector(self.root * X)])
 
         self.factor = lapack.qr(jax.vmap(residual, out_axes=1)(self.identity))[1]
-        self.curvature = positive(largest(column_norms(self.factor)) ** 2)
+        self.lengths = column_norms(self.factor)
+        self.curvature = positive(largest(self.lengths) ** 2)
 
     def unflatten(self, v: Array) -> Array:
         parts = v.reshape(-1, *self.problem.shape)
@@ -128,7 +129,9 @@ class _Flat:
     ) -> Candidate:
         kept = [self.coordinates.gradient_to_x(self.unflatten(normals[i])) for i in self.split]
         X, resolved = self.matrix(y), resolved | jnp.zeros_like(given.resolved)
-        return given._replace(X=X, misfit=misfit, normals=kept, resolved=resolved)
+        # The multiplier of a bound that does not hold is exactly zero, and one that does may be tiny.
+        side = jnp.sign(kept[-1].real * self.blocks[-1]._pins_entries).astype(given.side.dtype)
+        return given._replace(X=X, misfit=misfit, normals=kept, side=side, resolved=resolved)
 
 
 def _vector(M: Array) -> Array:
@@ -181,12 +184,12 @@ def _advance(flat: _Flat, state: _State) -> _State:
 
     values, V = flat.spectrum(jnp.sum(across, axis=0))
     # Rounding B and C moves the gradient this far, in whatever precision it is then computed.
-    noise = unit * norm(normals) + jnp.maximum(unit, flat.rounding) * jnp.sqrt(flat.curvature) * norm(
-        state.misfit
-    )
+    shaken = unit * jnp.sqrt(flat.curvature) + flat.rounding * flat.lengths
+    noise = unit * norm(normals) + shaken * norm(state.misfit)
     least = (norm((gradient @ V) * (values == 0)) / _STRIDE + noise) / size + flat.eps**2 * flat.curvature
     damping = least + state.caution
-    factor = lapack.qr(jnp.concatenate([flat.factor, (V * jnp.sqrt(rho * values + damping)).T]))[1]
+    roots = flat.factor, (V * jnp.sqrt(rho * values)).T, flat.identity * jnp.sqrt(damping)
+    factor = lapack.qr(jnp.concatenate(roots))[1]
     step = -lapack.solve_factored(factor.T, gradient)
     image, decrement = problem.image(flat.matrix(step)), jnp.abs(inner(gradient, step))
     curvature = norm((image, flat.root * flat.matrix(step))) ** 2
@@ -196,7 +199,7 @@ def _advance(flat: _Flat, state: _State) -> _State:
         return inner(smooth + rho * total(terms), step) + t * curvature
 
     # The decrement that rounding causes: in the fit, in the distances, and in the gradient.
-    rounding = unit**2 * (norm(flat.factor * y) ** 2 + rho * norm(iterates) ** 2) + noise * norm(step)
+    rounding = unit**2 * (norm(flat.factor * y) ** 2 + rho * norm(iterates) ** 2) + norm(noise * step)
     exact = decrement <= rounding
     fitted = norm((problem.unweigh(state.misfit), flat.root * flat.matrix(y))) <= unit * norm(problem.A)
     fitted &= (norm(projections - y) <= 2 * unit * norm(iterates)) & (not problem.penalties)
@@ -213,7 +216,7 @@ def _advance(flat: _Flat, state: _State) -> _State:
         jnp.where(minimised & ~fitted, predicted, state.multipliers),
         jnp.where((minimised | given_up) & ~feasible, _GROWTH * rho, rho),
         jnp.where(length < 0.5, shortened, jnp.where(exact, 0, state.caution / _GROWTH**2)),
-        jnp.min(jnp.abs(jnp.diagonal(factor))) ** 2 > _RESOLVED * damping,
+        jnp.all(jnp.diagonal(factor) ** 2 > _RESOLVED * damping),
         jnp.where(minimised | given_up, 0, state.inner_steps + 1),
         jnp.where(fitted, _MOST_IDLE, state.idle + ((feasible & exact) | given_up)),
         state.steps + 1,

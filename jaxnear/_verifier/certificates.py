@@ -99,6 +99,7 @@ class Linearised(NamedTuple):
     attained: Array | bool = True  # false for a part on which the method gave up
     terms: tuple[AugmentedTerm, ...] = ()  # for the search on the faces
     is_last: Array | bool = False  # the method has nothing better to offer, so that search may run
+    proof: Array | None = None  # from the driver: the error ratio of dX in float64, before it was rounded
 
 
 Certificate = Stationary | Balanced | Projected | Eigenpairs | Clipped | Polar | Local

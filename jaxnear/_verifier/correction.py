@@ -90,7 +90,8 @@ class DualResidual(NamedTuple):
         """`normals` are all the terms of e besides f's gradient, except the one across the hull."""
         problem, eps = scales.problem, scales.eps
         gradient, restrict = problem.gradient(X, misfit), _restriction(scales, preconditioner.hull)
-        terms = [scales.spread_to_gradient(misfit), gradient, *normals]
+        # In a wider precision, the normals are not rounded as the data were.
+        terms = [scales.spread_to_gradient(misfit), gradient, *(epsilon(X) / eps * N for N in normals)]
         if problem.ridge is not None:
             terms.append(problem.ridge * X)
         # Even a refined misfit errs by ε²·‖gains ∘ X‖, which is the first term.

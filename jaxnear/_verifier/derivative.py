@@ -22,8 +22,11 @@ _VACUOUS = 0.25  # a test that would let this share of the linear term go unbala
 
 def verify_tangent(certificate: Linearised) -> Verdict:
     """Judge each part of dX. The verdict's misfit is the one that balances the normals."""
-    scales, preconditioner, dX, misfit, linear_term, normals, primal, attained, terms, is_last = certificate
-    problem, limit = scales.problem, derivative_limit(dX)
+    scales, preconditioner, dX, misfit, linear_term, normals, primal, attained, terms, is_last, proof = (
+        certificate
+    )
+    problem, limit = scales.problem, derivative_limit(jnp.zeros((), scales.data_dtype))
+    is_open = jnp.asarray(True) if proof is None else ~(proof <= 1)
     dual = DualResidual.at(scales, preconditioner, dX, misfit, [*normals, -linear_term])
     actual, data = problem.misfit(dX), norm(problem.weigh(problem.A))
     # A linear term that the normals cancel leaves a dX that is rounding error, and need be no more accurate.
@@ -56,12 +59,13 @@ def verify_tangent(certificate: Linearised) -> Verdict:
 
     # The misfit is part of the derivative, so its rounding is corrected if that could matter.
     fully = rounding > share * jnp.minimum(fit, weighted)
-    found = dual.correct(actual, limit, judge, jnp.asarray(True), fully)
+    found = dual.correct(actual, limit, judge, is_open, fully & is_open)
     found = dual.correct_on_faces(found, actual, terms, is_last & (found.error_ratio(judge) > 1), linear_term)
     # Huge normals that cancel, or a dX that has run away, leave so much rounding that any dX would pass.
     cancelled = BACKWARD_ERROR * epsilon(dX) * norm([n * scales.units for n in normals]) / limit
     vacuity = ratio(jnp.maximum(cancelled, norm(dual.allowance()) / _VACUOUS), scale)
     error_ratio = jnp.where(attained, jnp.maximum(found.error_ratio(judge), vacuity), jnp.inf)
+    error_ratio = error_ratio if proof is None else jnp.where(is_open, error_ratio, proof)
     zero = jnp.zeros_like(vacuity)
     return Verdict(dX, zero, error_ratio, error_ratio, found.step, zero, found.misfit)
 

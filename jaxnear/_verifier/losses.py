@@ -24,10 +24,10 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxnear._jax.loop import when
-from jaxnear._jax.numerics import divide, epsilon, largest, norm, positive, ratio, square, total
+from jaxnear._jax.numerics import divide, epsilon, largest, norm, positive, ratio, rounded_to, square, total
 from jaxnear._problem.problem import Problem
 from jaxnear._sets.rounding import round_into
 from jaxnear._verifier.certificates import Balanced
@@ -75,7 +75,7 @@ def _regularisers(scales: Scales, X: Array) -> Array | float:
 
 def rounding_error_ratio(problem: Problem, X: Array, dtype: jnp.dtype, tol: Array) -> Array:
     """Return how far the objective rises when a minimiser is rounded to a narrower dtype, over the limit."""
-    scales, loss, info = Scales.of(problem), problem.loss, jnp.finfo(dtype)
+    scales, loss = Scales.of(problem), problem.loss
     sizes, limit = FitSizes.of(scales), limits_and_aims(jnp.zeros((), dtype), tol)[0]
 
     def objective(X: Array) -> Array:
@@ -84,11 +84,7 @@ def rounding_error_ratio(problem: Problem, X: Array, dtype: jnp.dtype, tol: Arra
             scales, X
         )
 
-    def rounded(x: Array) -> Array:  # the compiler may remove a cast and its inverse
-        return lax.reduce_precision(x, info.nexp, info.nmant)
-
-    stored = lax.complex(rounded(X.real), rounded(X.imag)) if jnp.iscomplexobj(X) else rounded(X)
-    least, worse = jax.vmap(objective)(jnp.stack([X, stored]))
+    least, worse = jax.vmap(objective)(jnp.stack([X, rounded_to(X, dtype)]))
     scale = sizes.value(sizes.fit(problem.image(X), X)) + _regularisers(scales, X)
     power = 2 if loss is None or loss._is_smooth else 1  # the limits are on the root that has A's units
     root, data = (x ** (1 / power) for x in (jnp.minimum(least, scale), scale))

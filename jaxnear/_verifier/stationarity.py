@@ -80,10 +80,12 @@ def verify_stationary(
         error = divide(norm(found.step) + norm(evidence.apart), norm(X)) + optimality
         return largest([second_difference(scales, *claim, X, error) for claim in certificate.normals])
 
-    # An answer that is exact for rounded data may take either side of a kink.
-    backward = found.error_ratio(lambda error: ratio(error.backward, evidence.rounding))
-    is_exact = jnp.all(jnp.minimum(backward, evidence.exact_fit) <= 1) & verdict.is_balanced
-    bend = when(differentiated & ~is_exact, kink, jnp.zeros_like(optimality))
+    if (
+        certificate.proof is None
+    ):  # with no wider precision to ask, either side of a kink within rounding is right
+        backward = found.error_ratio(lambda error: ratio(error.backward, evidence.rounding))
+        differentiated &= ~(jnp.all(jnp.minimum(backward, evidence.exact_fit) <= 1) & verdict.is_balanced)
+    bend = when(jnp.asarray(differentiated), kink, jnp.zeros_like(optimality))
     return verdict._replace(kink=bend / derivative_limit(X))
 
 

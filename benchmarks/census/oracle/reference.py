@@ -76,8 +76,9 @@ def reference(problem: Problem, rng: Generator) -> Reference:
     others = [nearby(FEW * np.finfo(problem.dtype).eps, not optimum.unique) for _ in range(samples)]
     movement = max((norm(other.X - X) for other in others), default=np.inf)
     if gradients:
-        # A column of zeros sits on a kink of every cone, which no relative change would reveal.
-        sizes = np.where(problem.observed.any(axis=0), problem.A, abs(problem.observed).max())
+        # A zero that is fitted exactly sits on a kink of every cone, which no relative change would reveal.
+        is_zero = ~problem.observed.any(axis=0) | ((problem.A == 0) & (problem.B is not None))
+        sizes = np.where(is_zero, abs(problem.observed).max(), problem.A)
         change = KINK_DISTANCE[problem.dtype] * rng.normal(size=problem.A.shape) * sizes
         others += [
             _solve(replace(problem, A=problem.A + c), described, optimum.state) for c in (change, -change)

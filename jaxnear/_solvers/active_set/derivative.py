@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._driver.fallback import Face, Fallback, Goal, Tangent
+from jaxnear._driver.fallback import Fallback
+from jaxnear._driver.goal import Face, Goal, Tangent
 from jaxnear._driver.loop import until_verified
 from jaxnear._driver.method import Stage
 from jaxnear._driver.relay import RelayState

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._driver.fallback import Candidate, Goal
+from jaxnear._driver.goal import Candidate, Goal
 from jaxnear._jax.loop import when
 from jaxnear._jax.numerics import select
 from jaxnear._problem.problem import Problem

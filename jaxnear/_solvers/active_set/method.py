@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._driver.fallback import Candidate, Goal
+from jaxnear._driver.goal import Candidate, Goal
 from jaxnear._driver.method import Memory, Method, Outcome, Request
 from jaxnear._driver.relay import RelayState
 from jaxnear._jax.loop import report

@@ -15,10 +15,11 @@ from jax import Array
 from jaxnear._jax.loop import while_loop
 from jaxnear._jax.numerics import divide, inner, norm
 from jaxnear._problem.problem import Problem
-from jaxnear._solvers.active_set.task import IMITATED, STUCK, FaceSearch, State, Task, Vertex
+from jaxnear._solvers.active_set.task import DEPENDENT, IMITATED, STUCK, FaceSearch, State, Task, Vertex
 
 _MOST_PASSES = 8  # of Gram–Schmidt. Each gains a factor of ε κ
 _MOST_REFINEMENTS = 6  # steps on one face, each of which gains the same
+_NEARBY = 4  # times ‖y‖. A bound that is further away may be met only through rounding in the direction
 
 
 def capacity(problem: Problem, unknowns: int, equations: int) -> int:
@@ -41,13 +42,28 @@ class _Directions(FaceSearch):
         doubt = 1 if self.task.doubt is None else self.task.doubt
         return length > doubt * self.least_image * norm(z)
 
+    def is_exchange(self, y: Array, z: Array, length: Array, slope: Array) -> Array:
+        """Return whether f falls along z until a nearby bound stops it, as in a step of the simplex method.
+
+        Such a direction leaves the face again at once, so it is safe even if its image is within the rounding
+        of the data. The minimiser of a wide B is often reached only in this way.
+        """
+        ray = -jnp.sign(slope) * z
+        room = jnp.where(ray > 0, self.upper, self.lower) - y
+        reach = jnp.min(jnp.where(ray == 0, jnp.inf, divide(room, ray)))
+        return (reach * length**2 < jnp.abs(slope) / 2) & (reach * norm(z) <= _NEARBY * norm(y))
+
+    def is_resolved(self, z: Array, length: Array) -> Array:
+        """Return whether z is independent in the precision of the arithmetic, which may exceed the data's."""
+        return length > DEPENDENT * self.eps * norm(z)
+
     def conjugate(self, z: Array, directions: Array) -> tuple[Array, Array]:
         """Remove from z what the directions can imitate, again while that shortens its image much."""
 
         def again(carry: tuple[Array, Array, Array, Array]) -> Array:
             z, image, before, count = carry
             length = self.length(z, image)
-            return (length < before / 2) & self.is_independent(z, length) & (count < _MOST_PASSES)
+            return (length < before / 2) & self.is_resolved(z, length) & (count < _MOST_PASSES)
 
         def remove(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             z, image, _, count = carry
@@ -67,7 +83,10 @@ class _Directions(FaceSearch):
 
         z, length = self.conjugate(self.rebalance(entering.astype(y.dtype), state.free), directions)
         unused = jnp.all(directions == 0, axis=1)
-        added = wanted & self.is_independent(z, length) & jnp.any(unused)
+        is_new = self.is_independent(z, length)
+        if self.task.linear_term is None:
+            is_new |= self.is_resolved(z, length) & self.is_exchange(y, z, length, inner(gradient, z))
+        added = wanted & is_new & jnp.any(unused)
         directions = jnp.where((_first(unused) & added)[:, None], divide(z, length).ravel(), directions)
         free = state.free | (entering & added)
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._driver.fallback import Candidate
+from jaxnear._driver.goal import Candidate
 from jaxnear._driver.relay import Relay, RelayState
 from jaxnear._jax.loop import batch_any
 from jaxnear._jax.mesh import alike

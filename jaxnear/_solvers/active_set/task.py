@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._compat.kernels import sums_along
-from jaxnear._driver.fallback import Candidate
+from jaxnear._driver.goal import Candidate
 from jaxnear._jax.node import Node, static
 from jaxnear._jax.numerics import ByPrecision, binary_floor, divide, epsilon, square
 from jaxnear._problem.problem import Problem
 from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.tolerances import TYPICAL_ERROR
 
-_DEPENDENT = 4  # times the rounding: a unit direction with a shorter image is linearly dependent
+DEPENDENT = 4  # times the rounding: a unit direction with a shorter image is linearly dependent
 _PIVOTS = 3  # for each unknown. More than that is cycling in rounding error, and the threshold starts to rise
 # The share of its possible rounding error above which a slope frees an entry. That error is seldom reached,
 # and in float32 it can hide an entry of 2% on an ill-conditioned face, which changes the derivative entirely.
@@ -86,7 +86,7 @@ class FaceSearch:
 
     @property
     def least_image(self) -> Array:
-        return _DEPENDENT * jnp.maximum(self.task.rounding, self.eps)
+        return DEPENDENT * jnp.maximum(self.task.rounding, self.eps)
 
     def first(self, inverse: Any) -> State:
         y, zero = self.task.start * self.gains, jnp.zeros((), jnp.int32)

@@ -7,6 +7,7 @@ from jaxnear._jax.implicit import nan_unless
 from jaxnear._jax.mesh import covary
 from jaxnear._jax.numerics import epsilon, largest, norm, ratio
 from jaxnear._linalg.coordinates import Scaling
+from jaxnear._linalg.products import adjoint
 from jaxnear._linalg.refinement import iterative_refinement
 from jaxnear._problem.kkt import BlockTerm, KKTSystem, kkt_residuals, reaction
 from jaxnear._problem.problem import Problem
@@ -78,7 +79,11 @@ class OneBlock(KKTSystem):
         (dX, dR), error = iterative_refinement(correct, first, limit, _MOST_REFINEMENTS)
         if problem.sides == 2:  # with one side, this rounding is no more than that of the side itself
             noise = TYPICAL_ERROR * epsilon(dX) * norm(scales.spread_to_fit(dX)[1])
-            error = jnp.maximum(error, ratio(noise, norm(dR) + floor))
+            # A gradient in B holds dR Cᴴ, which may cancel though its rounding does not. So may Bᴴ dR.
+            (m, n), B, C = dR.shape, problem.B, problem.C
+            assert B is not None and C is not None
+            shrunk = norm(dR @ adjoint(C)) * n**0.5 / norm(C), norm(adjoint(B) @ dR) * m**0.5 / norm(B)
+            error = jnp.maximum(error, ratio(noise, jnp.minimum(norm(dR), jnp.minimum(*shrunk)) + floor))
         return nan_unless(error <= limit, (dX, dX + linear_term - problem.gradient(dX, dR), dR))
 
 

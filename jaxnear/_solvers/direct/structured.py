@@ -176,7 +176,9 @@ class _Structured(Affine):
         linear, terms = (0, 0) if linear_term is None else (self.coefficients(linear_term[0]), linear_term[1])
         faithful = problem.weights is None and self.factor.ndim == 2  # the preconditioner is the Gram matrix
 
-        def inspect(theta: Array, residual: Array) -> tuple[Array, Array, Array]:
+        def inspect(
+            theta: Array, residual: Array, may_be_null: Array | bool = True
+        ) -> tuple[Array, Array, Array]:
             """Return the preconditioned descent, its slope, and the error."""
             descent = self.coefficients(problem.adjoint(problem.weigh(residual))) - root**2 * theta + linear
             scaled = self.precondition(descent)
@@ -186,7 +188,7 @@ class _Structured(Affine):
             if linear_term is None:
                 error = jnp.minimum(error, divide(misfit, norm(target) + size * norm(theta)))
             # A slope within rounding may point along a null direction, where a line search would run away.
-            done = (error <= 2 * eps) | (slope <= 2 * eps * scale * norm(scaled))
+            done = (error <= 2 * eps) | (may_be_null & (slope <= 2 * eps * scale * norm(scaled)))
             return scaled, slope, jnp.where(done, 0, error)
 
         def advance(state: Any, steps: Array) -> tuple[Any, Progress]:
@@ -199,7 +201,7 @@ class _Structured(Affine):
             return (theta, residual, direction, scaled, next_slope), Progress(steps + 1, error)
 
         zero = jnp.zeros(len(self.lengths), target.dtype)
-        scaled, first_slope, error = inspect(zero, target)
+        scaled, first_slope, error = inspect(zero, target, ~self.resolved)
         state = zero, target, scaled, scaled, first_slope
         (theta, _, _, scaled, _), progress = iterate(advance, state, Progress(0, error), limits)
         return theta + scaled if faithful else theta, progress

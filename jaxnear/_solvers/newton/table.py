@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._driver.fallback import Candidate, Goal
+from jaxnear._driver.goal import Candidate, Goal
 from jaxnear._jax.loop import while_loop
 from jaxnear._jax.numerics import divide, epsilon, few_roundings, inner, largest
 from jaxnear._linalg.definite import cholesky_solve

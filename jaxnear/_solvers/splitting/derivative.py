@@ -4,25 +4,28 @@ Their linearisation is the forward problem with each prox replaced by its deriva
 it, with the same factorisations and the same fallback.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._driver.fallback import Candidate, Face, Fallback, Goal, Tangent
+from jaxnear._driver.fallback import Fallback, tangent_certificate
+from jaxnear._driver.goal import Candidate, Face, Goal, Tangent
 from jaxnear._driver.loop import until_verified
 from jaxnear._driver.method import Proposal, Stage
 from jaxnear._driver.relay import Relay, RelayState, Tally
-from jaxnear._jax.implicit import nan_unless
+from jaxnear._jax.implicit import nan_unless, with_value
 from jaxnear._jax.loop import Limits, Progress
 from jaxnear._jax.node import static
-from jaxnear._jax.numerics import binary_scale, divide, epsilon, inner, largest, norm, total
+from jaxnear._jax.numerics import binary_scale, epsilon, inner, largest, norm, total
 from jaxnear._linalg.coordinates import Scaling
 from jaxnear._problem.kkt import BlockTerm, KKTSystem, kkt_residuals, reaction
 from jaxnear._problem.objective import DiagonalisedObjective
 from jaxnear._problem.preconditioner import Preconditioner, preconditioner_of, shifted_inverse
 from jaxnear._problem.problem import Problem
-from jaxnear._sets.block import Blocks, Copies
-from jaxnear._sets.prox import Prox
+from jaxnear._sets import forms
+from jaxnear._sets.block import Block, Copies
 from jaxnear._sets.rounding import leading_block, variance_bounds
 from jaxnear._solvers.splitting.douglas_rachford import DouglasRachford, Step, Variables
 from jaxnear._solvers.splitting.stopping import ResidualScales
@@ -30,6 +33,7 @@ from jaxnear._verifier.certificates import AugmentedTerm, Linearised
 from jaxnear._verifier.derivative import verify_tangent
 from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.tolerances import derivative_limit
+from jaxnear._verifier.variances import hides_variances
 from jaxnear._verifier.verdict import Verdict
 
 _TIGHTEST, _LOOSEST = 5000, 1e-5  # the first tolerance follows the forward one, from this many ε up to this
@@ -47,13 +51,29 @@ def knows_face(problem: Problem, tally: Tally, verdict: Verdict) -> Array:
     In the second case either active set is right, unless X is a covariance with a small variance. That
     variable's kinks are clear on its own scale, but are lost in the rounding of the large ones.
     """
-    X, variances = verdict.X, variance_bounds(problem.blocks, verdict.X)
-    variance = jnp.inf if variances is None else jnp.min(variances)
+    X = verdict.X
     is_at_rounding = (tally.stalled | (tally.fallbacks > 0)) & verdict.is_balanced
-    is_at_rounding &= variance > _COMPARABLE * largest(X)
-    is_known = (variance > _VISIBLE * epsilon(X) * norm(X)) & ((verdict.kink <= 1) | is_at_rounding)
+    is_at_rounding &= _least_variance(problem, X) > _COMPARABLE * largest(X)
+    is_known = shows_variances(problem, X, epsilon(X)) & ((verdict.kink <= 1) | is_at_rounding)
     # An answer that was proven in float64 may have multipliers that no longer balance once they are rounded.
     return is_known & ((tally.fallbacks == 0) | (verdict.optimality <= derivative_limit(X)))
+
+
+def shows_variances(problem: Problem, X: Array, eps: float) -> Array:
+    """Return whether every variance of a covariance is clear of errors of ε‖X‖."""
+    return (_least_variance(problem, X) > _VISIBLE * eps * norm(X)) & ~hides_variances(problem, eps)
+
+
+def _least_variance(problem: Problem, X: Array) -> Array | float:
+    variances = variance_bounds(problem.blocks, X)
+    return jnp.inf if variances is None else jnp.min(variances)
+
+
+class WideFace(NamedTuple):
+    """An answer that the fallback may have found in float64, where its face is known far better."""
+
+    exact: tuple[Copies, Copies]  # as in `Tangent`
+    is_known: Array
 
 
 def preconditioner_for(
@@ -82,6 +102,7 @@ class SplittingKKT(KKTSystem):
     trusted: Array  # the face is known well enough
     stage: Stage = static()
     fallback: Fallback | None = static()
+    wide: WideFace | None = None
 
     @property
     def face(self) -> Face:
@@ -102,6 +123,8 @@ class SplittingKKT(KKTSystem):
         return reaction(Y, terms) - total(inner(term.multiplier(Y), Y) for term in terms)  # Y moves too
 
     def conditions(self, root: Root, data: Problem) -> Root:
+        if self.wide is not None:
+            data = data._replace(blocks=tuple(map(self._guarded, data.blocks, data.forms)))
         Y, R, coordinates = self._onto_hull(root[0], data), root[2], self.face.coordinates
         X = coordinates.to_x(Y)
         dual, primal = kkt_residuals(
@@ -120,9 +143,8 @@ class SplittingKKT(KKTSystem):
         if len(problem.blocks) < 2 and (prox := block._prox(coordinates)).is_piecewise_linear:
             # A linear term across a flat face moves nothing, and must not set the scale for that along it.
             along = prox.linearised(Z, face.rho[0]).derivative()(linear_term)
-        tangent = Tangent(
-            face, along, offsets, None if problem.polyhedron is None else block._held(coordinates, Z)
-        )
+        held = None if problem.polyhedron is None else block._held(coordinates, Z)
+        tangent = Tangent(face, along, offsets, held, self.wide and self.wide.exact)
         goal = Goal.of(problem, coordinates, tangent, self.objective.hull.remaining_places(problem))
         solver = _SplitTangent(self, goal, tangent)
         state, _, verdict = until_verified(solver, verify_tangent, problem, along, self.limits.max_steps)
@@ -131,7 +153,17 @@ class SplittingKKT(KKTSystem):
         normals = [coordinates.gradient_to_y(normal) + (linear_term - along) for normal in found.normals]
         dZ = [dY - offsets[i] + normal / face.rho[i] for i, normal in enumerate(normals)]
         dR = dR if weights is None else jnp.where(weights > 0, dR, -target)
-        return nan_unless(verdict.is_right & self.trusted, jax.tree.map(lambda x: unit * x, (dY, dZ, dR)))
+        is_known = self.trusted if self.wide is None else self.trusted | self.wide.is_known
+        return nan_unless(verdict.is_right & is_known, jax.tree.map(lambda x: unit * x, (dY, dZ, dR)))
+
+    def _guarded(self, block: Block, form: Any) -> Block:
+        """Only the linear solve sees the wide face. A derivative in a curved set's numbers needs it too."""
+        if block._pins_entries or isinstance(form, forms.Sums):
+            return block
+        spoiler = nan_unless(self.trusted, jnp.ones_like(self.limits.tol))
+        return jax.tree.map(
+            lambda x: with_value(spoiler * x, x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, block
+        )
 
     def _terms(self, root: Root, problem: Problem) -> list[BlockTerm]:
         blocks, face = self.objective.hull.remaining(problem), self.face
@@ -176,7 +208,7 @@ class _SplitTangent(Relay):
             G - coordinates.gradient_to_y(problem.gradient(problem.zeros()))
         )
         self.preconditioner = preconditioner_for(problem, self.objective, self.stage, self.fallback)
-        self.proxes = _linearised(self.blocks, system.own, offsets)
+        self.proxes = tangent._replace(face=system.own, offsets=offsets).proxes(self.blocks)
         # Rounding leaves part of the right side along directions that f ignores.
         scales = ResidualScales.of(self.objective, norm(offsets))._replace(
             stray=self.objective.gradient_norm()
@@ -187,7 +219,7 @@ class _SplitTangent(Relay):
         count, Y = len(self.blocks), self.objective.unconstrained()
         rho = jnp.maximum(self.system.rho, _LEAST_RHO * self.iteration.initial_rho)
         variables = Variables.starting_at(self.objective, Y, [Y] * count, rho)
-        state = self.fresh((variables, Y), Candidate.blank(self.scales, count))
+        state = self.fresh((variables, Y), self._with_room(Candidate.blank(self.scales, count)))
         return state._replace(tally=self.skipping_quick(state.tally, self.system.fell_back))
 
     def run(
@@ -200,19 +232,24 @@ class _SplitTangent(Relay):
         if self.objective.factors.is_entrywise and self.blocks[-1]._pins_entries:
             dY = self.proxes[-1].at(variables.rho[count - 1])(dY)  # except at entries that a set pins
         normals = [coordinates.gradient_to_x(multiplier) for multiplier in variables.multipliers()[:count]]
-        return (variables, dY), Candidate.at(self.scales, coordinates.to_x(dY), normals), progress
+        return (
+            (variables, dY),
+            self._with_room(Candidate.at(self.scales, coordinates.to_x(dY), normals)),
+            progress,
+        )
+
+    def _with_room(self, candidate: Candidate) -> Candidate:
+        return candidate if self.system.wide is None else candidate.with_room()._replace(lost=None)
 
     def certify(self, state: RelayState, is_ready: Array | bool) -> Linearised:
         (variables, dY), candidate, coordinates = state.own, state.candidate, self.objective.coordinates
-        normals, distances = self._distances(candidate)
+        certificate = tangent_certificate(self.goal, candidate, self.scales, self.preconditioner)
         terms = tuple(
             AugmentedTerm(prox.at(rho), coordinates, dY + coordinates.gradient_to_y(normal) / rho, 1 / rho)
-            for prox, normal, rho in zip(self.proxes, normals, variables.rho, strict=False)
+            for prox, normal, rho in zip(self.proxes, certificate.normals, variables.rho, strict=False)
         )
-        claim = candidate.X, candidate.misfit, self.linear_term, normals, distances
-        return Linearised(
-            self.scales, self.preconditioner, *claim, terms=terms, is_last=self.is_spent(state.tally)
-        )
+        is_last, attained = self.is_spent(state.tally), self.system.wide is None or self.system.trusted
+        return certificate._replace(attained=attained, terms=terms, is_last=is_last, proof=candidate.proof)
 
     def review(self, proposal: Proposal, verdict: Verdict) -> tuple[RelayState, Array]:
         """The verifier's corrected misfit has the size of A, so it takes the place of the candidate's."""
@@ -223,24 +260,3 @@ class _SplitTangent(Relay):
 
     def kept(self, verdict: Verdict) -> Verdict:
         return verdict._replace(misfit=None)
-
-    def _distances(self, candidate: Candidate) -> tuple[Copies, Copies]:
-        """Return normals for an answer, and its distances to the points of the faces that have them."""
-        face, coordinates, offsets = self.tangent.face, self.tangent.face.coordinates, self.tangent.offsets
-        dY, normals = coordinates.to_y(candidate.X), [coordinates.gradient_to_y(N) for N in candidate.normals]
-        if self.goal.problem.polyhedron is not None:  # a flat face has the same normals everywhere
-            along, apart = self.blocks[0]._derivative(coordinates, face.iterates[0]), offsets[0] - dY
-            normal, distance = normals[0] - along(normals[0]), apart - along(apart)
-            return [coordinates.gradient_to_x(normal)], [coordinates.to_x(distance)]
-        # Apply the diagonal of f's Hessian. Only its size matters, so one rule serves all coordinates.
-        gradient = coordinates.gradient_to_y(coordinates.gradient_to_y(self.scales.gains**2 * dY))
-        rho = jnp.maximum(face.rho, _LEAST_RHO * divide(norm(gradient), norm(dY)))
-        terms = zip(_linearised(self.blocks, face, offsets), normals, rho, strict=True)
-        return candidate.normals, [coordinates.to_x(prox.at(r)(dY + N / r) - dY) for prox, N, r in terms]
-
-
-def _linearised(blocks: Blocks, face: Face, offsets: Copies) -> list[Prox]:
-    return [
-        block._prox(face.coordinates).linearised(face.iterates[i], face.rho[i]).through(offsets[i])
-        for i, block in enumerate(blocks)
-    ]

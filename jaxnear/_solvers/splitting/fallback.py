@@ -1,7 +1,7 @@
 """The splitting as its own fallback, where a problem is too large for a factorised method.
 
-In float64 it can go on until the answer is stationary to the rounding of float32 data, however ill-conditioned
-B and C are. Newton's method with conjugate gradients was tried here, and was ten to a hundred times slower.
+In float64 it can go on until the answer is stationary to the rounding of float32 data. On ill-conditioned
+problems of 441 unknowns, the augmented Lagrangian with conjugate gradients takes over ten times as long.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._driver.fallback import Candidate, Goal
+from jaxnear._driver.goal import Candidate, Goal
 from jaxnear._driver.method import Request, Stage
 from jaxnear._jax.loop import Limits
 from jaxnear._problem.problem import Problem

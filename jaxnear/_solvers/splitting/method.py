@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._driver.fallback import Candidate, Face, Goal
+from jaxnear._driver.goal import Candidate, Face, Goal
 from jaxnear._driver.method import Handover, Memory, Method, Outcome, Request, Stage
 from jaxnear._driver.relay import Relay, RelayState
 from jaxnear._jax.loop import Limits, Progress
@@ -16,7 +16,13 @@ from jaxnear._problem.problem import Problem
 from jaxnear._sets.block import Copies
 from jaxnear._sets.rounding import leading_block
 from jaxnear._solvers.splitting.completion import PSDCompletion
-from jaxnear._solvers.splitting.derivative import SplittingKKT, knows_face, preconditioner_for
+from jaxnear._solvers.splitting.derivative import (
+    SplittingKKT,
+    WideFace,
+    knows_face,
+    preconditioner_for,
+    shows_variances,
+)
 from jaxnear._solvers.splitting.douglas_rachford import DouglasRachford, Variables, initial_rho
 from jaxnear._solvers.splitting.replacement import ResidualReplacement
 from jaxnear._solvers.splitting.stopping import ResidualScales
@@ -48,6 +54,16 @@ class Splitting(Relay, Method):
         goal = Goal.of(problem, outer, projected=objective.hull.remaining_places(problem))
         Relay.__init__(self, goal, request.limits, stage, fallback, request.handover)
 
+        # A lone flat set is left out: its linear term is projected onto the face before the fallback sees it.
+        self.has_wide_face = (
+            self._runs_fallback
+            and request.differentiated is not False
+            and problem.widens
+            and self.factorised is not None
+            and not self.factorised.is_exact
+            and (len(problem.blocks) > 1 or not self.blocks[0]._prox(outer).is_piecewise_linear)
+        )
+
         # A cone needs the completion if B or C is rank deficient, as a wide B or a tall C is sure to be. For
         # other shapes a quick program leaves it out, and asks for the whole program if it finds a deficiency.
         is_wide = any(size < unknowns for size, unknowns in zip(problem.A.shape, problem.shape, strict=True))
@@ -58,6 +74,10 @@ class Splitting(Relay, Method):
         if fallback is not None:
             self.patience = fallback.patience(objective.factors.curvature + objective.typical_ridge)
             self.is_doubtful = fallback.is_exact and self._is_flat()
+        if self.has_wide_face:
+            self.is_doubtful = request.differentiated & ~shows_variances(
+                problem, problem.A, epsilon(problem.A)
+            )
 
     def _is_flat(self) -> Array | bool:
         """Return whether a multiplier below the splitting's tolerance may decide the active set."""
@@ -131,8 +151,10 @@ class Splitting(Relay, Method):
         """Make room for what Newton's method adds to a candidate. The active-set method needs neither."""
         if self.fallback is None or self.fallback.is_exact:
             return candidate
-        unproven = jnp.full(self.scales.parts, jnp.inf, self.limits.tol.dtype)
-        return candidate._replace(anchor=candidate.X, proof=unproven if self.problem.widens else None)
+        candidate = candidate._replace(anchor=candidate.X)
+        if not self.problem.widens:
+            return candidate
+        return candidate.with_room() if self.has_wide_face else candidate.with_room()._replace(lost=None)
 
     def _replacement(self, is_first: Array) -> ResidualReplacement | None:
         """Serve a given `tol`, and the tighter runs of a whole program that has no fallback."""
@@ -144,7 +166,7 @@ class Splitting(Relay, Method):
         return ResidualReplacement(self.objective, self.problem, threshold)
 
     def certify(self, state: RelayState, is_ready: Array | bool) -> Stationary:
-        X, misfit, normals, _, resolved, anchor, proof = state.candidate
+        X, misfit, normals, _, resolved, anchor, proof, _ = state.candidate
         if anchor is None and self.problem.polyhedron is None:  # the verifier may move X into the other sets
             anchor = X
         attained = state.own.attained & is_ready
@@ -180,6 +202,13 @@ class Splitting(Relay, Method):
         trusted = knows_face(self.problem, state.tally, verdict)
         if self.stage == Stage.ONLY_QUICK:  # the splitting's tangent could drift along a null direction
             trusted &= jnp.logical_not(self._is_singular())
+        wide = face_rounding = None
+        if self.has_wide_face:
+            assert candidate.lost is not None and candidate.proof is not None
+            eps = float(jnp.finfo(jnp.float64).eps)
+            is_known = jnp.all(candidate.proof <= 1) & shows_variances(self.problem, verdict.X, eps)
+            wide = WideFace(([candidate.X, *candidate.normals], candidate.lost), is_known)
+            face_rounding = jnp.where(is_known, eps, epsilon(verdict.X))
         system = SplittingKKT(
             self.problem,
             self.objective,
@@ -191,11 +220,11 @@ class Splitting(Relay, Method):
             trusted,
             self.stage,
             self.fallback and self.factorised,
+            wide,
         )
         memory = Memory(tuple(map(coordinates.to_x, face.iterates)), (rho / self.initial_rho,))
-        return Outcome(
-            None, system, system.root(verdict), state.overall, memory, self.handover(state, verdict)
-        )
+        handover = self.handover(state, verdict)
+        return Outcome(None, system, system.root(verdict), state.overall, memory, handover, face_rounding)
 
     def handover(self, state: RelayState, verdict: Verdict) -> Handover | None:
         """The whole program also has the completion, and the verifier's search on the faces."""

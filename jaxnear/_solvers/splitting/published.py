@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._driver.fallback import Candidate, Face, Goal
+from jaxnear._driver.goal import Candidate, Face, Goal
 from jaxnear._driver.method import Memory, Method, Outcome, Request
 from jaxnear._driver.relay import Relay, RelayState
 from jaxnear._jax.loop import Limits, Progress, iterate
