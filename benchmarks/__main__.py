@@ -18,7 +18,9 @@ from benchmarks.timing import Options, once
 
 # Each section is the function of its name in a module, which is imported late: it needs only its own peers.
 SECTIONS = {
-    **dict.fromkeys(("census", "census_extended", "without_fallback"), "census.table"),
+    **dict.fromkeys(
+        ("census", "census_extended", "census_large", "without_fallback", "as_on_a_tpu"), "census.table"
+    ),
     "columns": "columns",
     "layers": "layers",
     "correlation": "speed",

@@ -10,7 +10,12 @@ from benchmarks.census.runner import load, shares_by_family, summary, totals
 from benchmarks.compilation import quick_environment
 from benchmarks.timing import Options, Table
 
-REPORT_SEED = 3
+REPORT_SEED = 4
+# A TPU's factorisations take long to compile on the CPU, so it gets one layout for each kind of method.
+TPU_LAYOUTS = (
+    *("nonnegative", "nonnegative_wide", "markov", "doubly_stochastic", "psd", "correlation_floor_weights"),
+    *("toeplitz", "l1", "huber", "linear_monotone", "table_of_decades", "correlation_21x21"),
+)
 
 
 def census(options: Options) -> Table:
@@ -19,6 +24,20 @@ def census(options: Options) -> Table:
 
 def census_extended(options: Options) -> Table:
     return _table(options, "Census of losses, penalties and further sets", "extended", quick_layout="huber")
+
+
+def census_large(options: Options) -> Table:
+    return _table(options, "Census of larger problems and scales", "large", quick_layout="nonnegative_tall")
+
+
+def as_on_a_tpu(options: Options) -> Table:
+    flags = "--tpu-algorithms", "--dtype", "float32"
+    header, *rows = summary(_verdicts(options, "squares", "ball", *flags, layouts=TPU_LAYOUTS))
+    note = (
+        f"{len(TPU_LAYOUTS)} layouts from the three groups, seed {REPORT_SEED}, run on the CPU with a TPU's "
+        "`eigh` and `svd` and without float64."
+    )
+    return Table("Census without float64", note, header, [[name.strip(), *cells] for name, *cells in rows])
 
 
 def without_fallback(options: Options) -> Table:
@@ -32,9 +51,9 @@ def without_fallback(options: Options) -> Table:
     rows.append(["wrong answers, not flagged", *(t.wrong for t in counts)])
     rows.append(["wrong gradients, not flagged", *(t.wrong_gradients for t in counts)])
     note = (
-        f"Both censuses, seed {REPORT_SEED}, with `fallback=False`: the share of each family of B that the "
-        "quick method proves. Gaussian is the well-conditioned family, except where B is wide. Plain has "
-        "no B or C."
+        f"The first two censuses, seed {REPORT_SEED}, with `fallback=False`: the share of each family of B "
+        "that the quick method proves. Gaussian is the well-conditioned family, except where B is wide. "
+        "Plain has no B or C."
     )
     return Table("Without the fallback", note, header, rows)
 
@@ -45,7 +64,9 @@ def _table(options: Options, title: str, group: str, quick_layout: str) -> Table
     return Table(title, note, header, [[description.strip(), *cells] for description, *cells in rows])
 
 
-def _verdicts(options: Options, group: str, quick_layout: str, *flags: str) -> list[Verdict]:
+def _verdicts(
+    options: Options, group: str, quick_layout: str, *flags: str, layouts: tuple[str, ...] = ()
+) -> list[Verdict]:
     """Run one shard on each core. The cache's folder keeps each one's verdicts, and its list of failures."""
     shards = 1 if options.quick else os.cpu_count() or 1
     environment = quick_environment() | dict(os.environ)
@@ -53,7 +74,7 @@ def _verdicts(options: Options, group: str, quick_layout: str, *flags: str) -> l
     files = [FOLDER / f"verdicts-{group}{''.join(flags)}-{shard}.jsonl" for shard in range(shards)]
     processes = []
     for shard, file in enumerate(files):
-        command = [sys.executable, "-m", "benchmarks.census", *[quick_layout] * options.quick]
+        command = [sys.executable, "-m", "benchmarks.census", *([quick_layout] if options.quick else layouts)]
         command += ["--group", group, "--verbose", *flags]
         command += ["--seed", str(REPORT_SEED), "--shard", f"{shard}/{shards}", "--save", str(file)]
         with file.with_suffix(".txt").open("w") as log:

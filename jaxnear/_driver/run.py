@@ -33,15 +33,18 @@ def run(kind: type[Method], problem: Problem, request: Request) -> tuple[Verdict
         own = request._replace(limits=limits, start=start, differentiated=not is_known and differentiated)
         verdict, outcome = _run_and_round(kind, problem, own)
         # Each member of a batch gets its own copy of a result, so a B that they share must stay out.
-        system = outcome.system._replace(problem=None)
-        return verdict._replace(residual=None, misfit=None), outcome._replace(system=system)
+        return verdict._replace(residual=None, misfit=None), _with_problem(outcome, None)
 
     operands = request.limits, request.start, request.differentiated
     verdict, outcome = as_fallback(solve, problem, operands, request.stage, workspace)
     X = round_into(problem.blocks, verdict.X)
     outside = ratio(problem.violation(X), limits_and_aims(X, tol)[0].membership)
-    system = outcome.system._replace(problem=problem)
-    return verdict._replace(X=X).at_least(outside), outcome._replace(system=system)
+    return verdict._replace(X=X).at_least(outside), _with_problem(outcome, problem)
+
+
+def _with_problem(outcome: Outcome, problem: Problem | None) -> Outcome:
+    assert outcome.system is not None
+    return outcome._replace(system=outcome.system._replace(problem=problem))
 
 
 def as_fallback(

@@ -29,20 +29,23 @@ _RELAX = "use a convex stand-in for the set, such as `penalty=0.1 * Nuclear()` f
 def plan(problem: Problem, method: str, request: Request) -> tuple[type[Method], Request]:
     """Return the quick method, and the request with its fallback if it has one.
 
-    | quick method         | set                             | fallback                                 |
-    |----------------------|---------------------------------|------------------------------------------|
-    | `Sweep`, `Splitting` | a polyhedron that is not large  | `ActiveSet`                              |
-    | `Splitting`          | any other with few unknowns     | `DenseLagrangian`                        |
-    | `Composite`          | any, with a loss or a `Linear`  | itself: it runs in float64 from the start |
-    | any other            |                                 | none: the quick method takes every step  |
+    | quick method         | set                            | fallback                                  |
+    |----------------------|--------------------------------|-------------------------------------------|
+    | `Sweep`, `Splitting` | a polyhedron that is not large | `ActiveSet`                               |
+    | `Splitting`          | a weighted table with totals   | `TableNewton`                             |
+    | `Splitting`          | any other with few unknowns    | `DenseLagrangian`                         |
+    | `Splitting`          | any other, in float32          | `WideSplitting`                           |
+    | `Composite`          | any, with a loss or a `Linear` | itself: it runs in float64 from the start |
+    | any other            |                                | none: the quick method takes every step   |
     """
     quick = _quick_method(problem, method)
     if quick not in (Sweep, Splitting, Published):
         return quick, request
-    fallback = ActiveSet.of(problem) or TableNewton.of(problem) or DenseLagrangian.of(problem)
-    opening = weighted.first_try if fallback is None and weighted.may_suit(problem) else None
-    fallback = fallback or WideSplitting.of(problem)
-    return quick, request._replace(fallback=fallback, opening=opening)
+    factorised = ActiveSet.of(problem) or TableNewton.of(problem) or DenseLagrangian.of(problem)
+    if factorised is not None or quick is Published:
+        return quick, request._replace(fallback=factorised)
+    opening = weighted.first_try if weighted.may_suit(problem) else None
+    return quick, request._replace(fallback=WideSplitting.of(problem), opening=opening)
 
 
 def _quick_method(problem: Problem, method: str) -> type[Method]:

@@ -72,7 +72,7 @@ class Problem(Node):
         """Whether a fallback may compute in a wider precision than the data's."""
         return not is_double(self.A.dtype) and all(block._widens for block in self.blocks)
 
-    def without_noise(self, rounding: float) -> "Problem":
+    def without_noise(self, rounding: Array | float) -> "Problem":
         """Make B and C exactly rank deficient where they are so within the `rounding` of a narrower dtype.
 
         Otherwise X would be huge, in order to fit that rounding. A ridge prevents that by itself.

@@ -124,7 +124,7 @@ class Rows(Constraint):
         return self.wider_fn is not None
 
     @property
-    def _units(self) -> Array | float:  # type: ignore[override]
+    def _units(self) -> Array | float:
         return 1.0 if self.units is None else self.units
 
     def _in_units(self, units: Array) -> Self:

@@ -24,11 +24,11 @@ from jaxnear._sets.sums import RowColumnSums
 
 _COST = 200  # of a whole solve, in steps of the splitting
 _SPARE_STEPS = 50  # beyond one for each row and column, which a step may have to join to the graph
-_PROXIMAL = 0.5  # a missing entry is tied to its last value by the lightest h times this power of ε
+_PROXIMAL = 0.25  # a missing entry is tied to its last value by the lightest h times this power of ε
 
 
 class TableNewton(NamedTuple):
-    attempts: int = 2  # the second removes what tying the missing entries has left
+    attempts: int = 1
     is_exact: bool = False
     is_factorised: bool = True
 
@@ -54,7 +54,8 @@ class TableNewton(NamedTuple):
         h = jnp.where(is_seen, h, epsilon(X) ** _PROXIMAL * lightest)
         target = (linear_term - problem.gradient(problem.zeros())) / h + jnp.where(is_seen, 0, X)
         most = jnp.where(jnp.any(needed), jnp.minimum(max_steps, _SPARE_STEPS + sum(X.shape)), 0)
-        Z, multipliers, steps = _minimise(table, 1 / h, target, most)
+        first = _State(target, X, jnp.zeros_like(X), jnp.int32(0))
+        Z, _, multipliers, steps = _minimise(table, 1 / h, ~is_seen, first, most)
         X = jnp.clip(Z, table.lower, table.upper)
         return given._replace(
             X=X,
@@ -90,7 +91,8 @@ def _table(goal: Goal) -> tuple[_Table, Array | float]:
     assert bounds is not None
     if tangent is None:
         # Totals that were cast from float32 disagree by its rounding.
-        sums, _ = RowColumnSums.reconciled(*problem.forms[0], like)
+        rows, columns = problem.forms[0]
+        sums, _ = RowColumnSums.reconciled(rows, columns, like)
         return _Table(sums.rows, sums.columns, bounds.lower, bounds.upper), 0.0
     moved, fixed = coordinates.to_x(tangent.offsets[0]), coordinates.to_x(tangent.offsets[-1])
     held = len(problem.blocks) > 1 and problem.blocks[1]._held(coordinates, tangent.face.iterates[1])
@@ -99,21 +101,25 @@ def _table(goal: Goal) -> tuple[_Table, Array | float]:
     return table, coordinates.gradient_to_x(tangent.linear_term)
 
 
-def _minimise(table: _Table, slopes: Array, target: Array, max_steps: Array) -> tuple[Array, Array, Array]:
-    """Return Z = target + slopes ∘ (uᵢ + vⱼ) at the dual's minimum, that sum of multipliers, and the steps.
+class _State(NamedTuple):
+    Z: Array  # T + (uᵢ + vⱼ) / h, updated in place so that X's sums are accurate however much u and v cancel
+    last: Array  # the X that the missing entries are tied to, as in the proximal point method
+    multipliers: Array  # uᵢ + vⱼ
+    steps: Array
 
-    Z is updated in place, so that the sums of X are accurate however much uᵢ and vⱼ cancel.
-    """
 
-    def is_open(state: tuple[Array, Array, Array]) -> Array:
-        Z, _, steps = state
+def _minimise(table: _Table, slopes: Array, missing: Array, first: _State, max_steps: Array) -> _State:
+    """Minimise the dual, for `slopes` of 1 / h."""
+
+    def is_open(state: _State) -> Array:
+        Z, *_, steps = state
         sizes = jnp.abs(jnp.clip(Z, table.lower, table.upper))
         rounding = [jnp.sum(sizes, axis) + epsilon(Z) ** 0.5 * largest(sizes) for axis in (1, 0)]
         errors = [divide(excess, size) for excess, size in zip(table.excess(Z), rounding, strict=True)]
         return (largest(errors) > few_roundings(Z)) & (steps < max_steps)
 
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        Z, multipliers, steps = state
+    def advance(state: _State) -> _State:
+        Z, last, multipliers, steps = state
         gradient = table.excess(Z)
         free = (table.lower <= Z) & (table.upper >= Z) & (table.lower < table.upper)
         # Where nothing curves, a step moves even the stiffest entry by no more than the size of X over √ε.
@@ -124,11 +130,13 @@ def _minimise(table: _Table, slopes: Array, target: Array, max_steps: Array) -> 
         def slope(t: Array) -> Array:
             return inner(jnp.concatenate(table.excess(Z + t * slopes * change)), jnp.concatenate(direction))
 
-        first = inner(jnp.concatenate(gradient), jnp.concatenate(direction))
-        change *= line_search(slope, first, first >= 0)
-        return Z + slopes * change, multipliers + change, steps + 1
+        descent = inner(jnp.concatenate(gradient), jnp.concatenate(direction))
+        change *= line_search(slope, descent, descent >= 0)
+        Z += slopes * change
+        X = jnp.clip(Z, table.lower, table.upper)
+        return _State(Z + jnp.where(missing, X - last, 0), X, multipliers + change, steps + 1)
 
-    return while_loop(is_open, advance, (target, jnp.zeros_like(target), jnp.zeros((), jnp.int32)))
+    return while_loop(is_open, advance, first)
 
 
 def _direction(F: Array, least: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
@@ -143,4 +151,5 @@ def _direction(F: Array, least: Array, rows: Array, columns: Array) -> tuple[Arr
     own = jnp.sum(couplings, axis=1) + least * (1 + jnp.sum(shares, axis=0))
     schur = add_diagonal(-couplings, own * (1 + len(own) * epsilon(F)))
     v = cholesky_solve(schur, rows @ shares - columns)
+    v -= jnp.vdot(own, v) / jnp.sum(own)  # a constant moves from v to u freely, and would only add rounding
     return -(rows + F @ v) / degrees, v

@@ -219,7 +219,7 @@ class Splitting(Relay, Method):
             ~tally.is_quick & (self.factorised is not None),
             trusted,
             self.stage,
-            self.fallback and self.factorised,
+            self.factorised,
             wide,
         )
         memory = Memory(tuple(map(coordinates.to_x, face.iterates)), (rho / self.initial_rho,))
