@@ -26,17 +26,19 @@ def run(kind: type[Method], problem: Problem, request: Request) -> tuple[Verdict
     if (workspace := kind.workspace(problem)) is None:
         return _run(kind, problem, request, tol)
 
+    # The program keeps `solve`, which therefore may hold no traced array.
     problem, is_known = problem.frozen(), request.differentiated is False
+    dtype, has_tol, stage = request.dtype, request.has_tol, request.stage
 
     def solve(problem: Problem, operands: Any) -> tuple[Verdict, Outcome]:
         limits, start, differentiated = operands
-        own = request._replace(limits=limits, start=start, differentiated=not is_known and differentiated)
+        own = Request(limits, start, dtype, has_tol, not is_known and differentiated, stage)
         verdict, outcome = _run_and_round(kind, problem, own)
         # Each member of a batch gets its own copy of a result, so a B that they share must stay out.
         return verdict._replace(residual=None, misfit=None), _with_problem(outcome, None)
 
     operands = request.limits, request.start, request.differentiated
-    verdict, outcome = as_fallback(solve, problem, operands, request.stage, workspace)
+    verdict, outcome = as_fallback(solve, problem, operands, stage, workspace)
     X = round_into(problem.blocks, verdict.X)
     outside = ratio(problem.violation(X), limits_and_aims(X, tol)[0].membership)
     return verdict._replace(X=X).at_least(outside), _with_problem(outcome, problem)

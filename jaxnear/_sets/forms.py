@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
+from jaxnear._jax.numerics import divide
 from jaxnear._linalg.pattern import Pattern
+from jaxnear._linalg.svd import rank_tolerance
 
 
 class Ball(NamedTuple):
@@ -79,6 +82,20 @@ class Sums(NamedTuple):
 
     rows: Array
     columns: Array
+
+    def reconciled(self, like: Array) -> tuple["Sums", Array]:
+        """Return two vectors with one sum, and whether these totals disagree by more than rounding.
+
+        The gap Σ rows − Σ columns is removed by changing each total in proportion to its magnitude. So a
+        zero stays zero, and the tangents of the totals also satisfy Σ d(rows) = Σ d(columns).
+        """
+        rows, columns = (jnp.broadcast_to(t.ravel(), (n,)) for t, n in zip(self, like.shape, strict=True))
+        gap = jnp.sum(rows) - jnp.sum(columns)
+        sizes = [jnp.abs(lax.stop_gradient(totals)) for totals in (rows, columns)]
+        mass = jnp.sum(sizes[0]) + jnp.sum(sizes[1])
+        shares = [jnp.where(mass > 0, divide(size, mass), 1 / sum(like.shape)) for size in sizes]
+        disagree = jnp.abs(gap) > rank_tolerance(like) * mass
+        return Sums(rows - gap * shares[0], columns + gap * shares[1]), disagree
 
 
 class Orthant(NamedTuple):

@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxnear._interop.arrays import broadcasts_to
 from jaxnear._interop.frames import labels
@@ -136,24 +136,9 @@ class RowColumnSums(Constraint):
 
     @classmethod
     def reconciled(cls, rows: Array, columns: Array, like: Array) -> tuple["RowColumnSums", Array]:
-        """Return the set of these totals, and whether they disagree by more than rounding.
-
-        The gap Σ rows − Σ columns is removed by changing each total in proportion to its magnitude. So a
-        zero stays zero, and the tangents of the totals also satisfy Σ d(rows) = Σ d(columns).
-        """
-        rows, columns = (
-            jnp.broadcast_to(total.ravel(), (length,))
-            for total, length in zip((rows, columns), like.shape, strict=True)
-        )
-        gap, sizes = (
-            jnp.sum(rows) - jnp.sum(columns),
-            [jnp.abs(lax.stop_gradient(t)) for t in (rows, columns)],
-        )
-        mass = jnp.sum(sizes[0]) + jnp.sum(sizes[1])
-        shares = [jnp.where(mass > 0, divide(size, mass), 1 / sum(like.shape)) for size in sizes]
-        return cls(rows - gap * shares[0], columns + gap * shares[1]), jnp.abs(gap) > rank_tolerance(
-            like
-        ) * mass
+        """Return the set of these totals, and whether they disagree by more than rounding."""
+        totals, disagree = forms.Sums(rows, columns).reconciled(like)
+        return cls(*totals), disagree
 
     @property
     def _changes(self) -> Change:

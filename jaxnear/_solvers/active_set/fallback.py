@@ -15,7 +15,7 @@ from jaxnear._solvers.active_set.task import Task, Vertex
 from jaxnear._verifier.scales import Scales
 
 _MOST_ENTRIES = 1024**2  # of the directions. At that size a part takes a second or two
-_PIVOTING_COST, _SWEEP_COST = 200, 80  # in steps of the splitting
+_PIVOTING_COST, _SWEEP_COST, _COST_PER_DIRECTION = 200, 80, 2  # in steps of the splitting
 _EASY_SPREAD = 1000  # a condition number of f's Hessian beyond which the splitting seldom beats a sweep
 _DOUBT = 4  # on a tangent's second attempt, since the first may have taken rounding for a direction
 
@@ -27,6 +27,7 @@ class ActiveSet(NamedTuple):
 
     follows_sweep: bool
     sweeps: bool  # it runs that sweep itself, since the quick method is the splitting
+    cost: int = _PIVOTING_COST
     is_exact: bool = True
     is_factorised: bool = True
 
@@ -40,8 +41,9 @@ class ActiveSet(NamedTuple):
         unknowns, equations = (
             x[0] * x[1] if axis is None else x[axis] for x in (problem.shape, problem.A.shape)
         )
-        fits = unknowns * capacity(problem, unknowns, equations) <= _MOST_ENTRIES
-        return cls(follows_sweep=False, sweeps=False) if fits else None
+        directions = capacity(problem, unknowns, equations)
+        cost = max(_PIVOTING_COST, _COST_PER_DIRECTION * directions)
+        return cls(False, False, cost) if unknowns * directions <= _MOST_ENTRIES else None
 
     @property
     def attempts(self) -> int:
@@ -49,7 +51,7 @@ class ActiveSet(NamedTuple):
 
     def patience(self, curvatures: Array) -> Array | int:
         if not self.sweeps:
-            return _PIVOTING_COST
+            return self.cost
         # They are in falling order. Use σ₂² / σmin², since extrapolation removes one outlying eigenvalue.
         curvatures = curvatures.ravel()
         is_easy = curvatures[min(1, len(curvatures) - 1)] < _EASY_SPREAD * curvatures[-1]

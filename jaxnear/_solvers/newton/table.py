@@ -20,7 +20,6 @@ from jaxnear._linalg.polyhedron import Polyhedron
 from jaxnear._linalg.products import add_diagonal, set_diagonal
 from jaxnear._problem.problem import Problem
 from jaxnear._sets import forms
-from jaxnear._sets.sums import RowColumnSums
 
 _COST = 200  # of a whole solve, in steps of the splitting
 _SPARE_STEPS = 50  # beyond one for each row and column, which a step may have to join to the graph
@@ -90,10 +89,8 @@ def _table(goal: Goal) -> tuple[_Table, Array | float]:
     like, bounds = problem.zeros(), _bounds(problem)
     assert bounds is not None
     if tangent is None:
-        # Totals that were cast from float32 disagree by its rounding.
-        rows, columns = problem.forms[0]
-        sums, _ = RowColumnSums.reconciled(rows, columns, like)
-        return _Table(sums.rows, sums.columns, bounds.lower, bounds.upper), 0.0
+        (rows, columns), _ = problem.forms[0].reconciled(like)  # rounding to float32 left them apart
+        return _Table(rows, columns, bounds.lower, bounds.upper), 0.0
     moved, fixed = coordinates.to_x(tangent.offsets[0]), coordinates.to_x(tangent.offsets[-1])
     held = len(problem.blocks) > 1 and problem.blocks[1]._held(coordinates, tangent.face.iterates[1])
     lower, upper = jnp.where(held, fixed, -jnp.inf), jnp.where(held, fixed, jnp.inf)
