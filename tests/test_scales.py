@@ -1,5 +1,7 @@
 """Sizes beyond a method's cut-off, and sets or data whose own numbers span many decades."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,6 +66,20 @@ def test_a_weighted_table_with_gaps_and_its_gradient_in_every_number():
     assert_gradient(lambda point: fit(point)[0], point, steps=(1e-6, 1e-5))
 
 
+def test_a_quick_answer_for_a_table_is_left_alone_under_jit():
+    A, weights = np.random.default_rng(0).uniform(1, 2, (2, 4, 4))
+    solve = partial(jn.solve, constraint=jn.DoublyStochastic(), weights=weights, tol=0, max_steps=150)
+    assert objective(jax.jit(solve)(A).X, A, weights=weights) == pytest.approx(
+        optimum(jn.DoublyStochastic(), A, weights=weights), rel=1e-6
+    )
+
+
+def test_a_loss_keeps_a_tiny_row_that_has_a_large_weight(float32):
+    B, A, weights = np.array([[1, 1], [1e-8, -1e-8]]), np.array([1, 1e-8]), np.array([1, 1e8])
+    X = jn.nearest(A, jn.Unconstrained(), B=B, weights=weights, loss=jn.Huber(1.0))
+    np.testing.assert_allclose(X, [1, 0], atol=1e-4)
+
+
 def test_a_covariance_in_mixed_units_has_its_gradient_in_float32(float32):
     """The variances span ten decades. The reference is a central difference in float64."""
     rng, scale = np.random.default_rng(1), np.geomspace(1, 1e-5, 6)
@@ -72,10 +88,10 @@ def test_a_covariance_in_mixed_units_has_its_gradient_in_float32(float32):
     direction = rng.normal(size=(6, 6)) * np.outer(scale, scale)
 
     def repaired(A, floor=0.0):
-        X = jn.nearest(A, jn.PSD(floor) & jn.FixedEntries(np.eye(6, dtype=bool), A))
-        return probe(X)
+        return probe(jn.nearest(A, jn.PSD(floor) & jn.FixedEntries(np.eye(6, dtype=bool), A)))
 
-    gradient = jax.grad(repaired)(A)
+    gradient, in_floor = jax.grad(repaired, (0, 1))(A, 0.0)
+    assert np.isnan(in_floor)  # that derivative needs the face in float32
     with jax.enable_x64(True):
         ahead, behind = (repaired(np.float64(A) + t * direction) for t in (1e-4, -1e-4))
         assert np.vdot(gradient, direction) == pytest.approx(float(ahead - behind) / 2e-4, rel=1e-3)

@@ -15,6 +15,7 @@ from jaxnear._verifier.certificates import Linearised, Stationary
 from jaxnear._verifier.derivative import verify_tangent
 from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.stationarity import verify_stationary
+from jaxnear._verifier.verdict import Verdict
 
 _LEAST_RHO = (
     1e-2  # of the curvature along a tangent, since a ρ near zero would magnify rounding in its normals
@@ -22,7 +23,7 @@ _LEAST_RHO = (
 
 
 class Fallback(Protocol):
-    """A method that ill-conditioning does not slow. It holds no arrays, and is a static part of a program."""
+    """A method for what the quick one left unproven. It holds no arrays, and is static in a program."""
 
     @property
     def attempts(self) -> int:
@@ -62,9 +63,11 @@ def fall_back(
             goal = goal._replace(tangent=goal.tangent.sharpened())
         found, steps = fallback.solve(goal, needed, start[0], attempt, max_steps)
         if is_wide and found.proof is not None:
-            judge = _error_ratio if goal.tangent is None else _tangent_error_ratio
-            lost = found.lost and [x - rounded_to(x, dtype) for x in (found.X, *found.normals)]
-            found = found._replace(proof=judge(goal, found, dtype), lost=lost)
+            verdict = (_verify if goal.tangent is None else _verify_tangent)(goal, found, dtype)
+            found = found._replace(proof=verdict.error_ratio)
+            if found.lost is not None:
+                lost = [x - rounded_to(x, dtype) for x in (found.X, *found.normals)]
+                found = found._replace(lost=lost, is_balanced=verdict.is_balanced)
         return found, steps
 
     start, operands = (given, jnp.zeros((), jnp.int32)), (goal, needed, attempt, max_steps)
@@ -73,7 +76,7 @@ def fall_back(
     return when(jnp.any(needed), lambda: in_double_precision(solve, start, operands), start)
 
 
-def _error_ratio(goal: Goal, found: Candidate, data_dtype: jnp.dtype) -> Array:
+def _verify(goal: Goal, found: Candidate, data_dtype: jnp.dtype) -> Verdict:
     certificate = Stationary(
         found.X,
         _without_factors(goal),
@@ -82,12 +85,12 @@ def _error_ratio(goal: Goal, found: Candidate, data_dtype: jnp.dtype) -> Array:
         anchor=found.anchor,
         resolved=found.resolved,
     )
-    return verify_stationary(goal.problem, certificate, None, False, data_dtype).error_ratio
+    return verify_stationary(goal.problem, certificate, None, False, data_dtype)
 
 
-def _tangent_error_ratio(goal: Goal, found: Candidate, data_dtype: jnp.dtype) -> Array:
+def _verify_tangent(goal: Goal, found: Candidate, data_dtype: jnp.dtype) -> Verdict:
     scales = Scales.of(goal.problem, data_dtype)
-    return verify_tangent(tangent_certificate(goal, found, scales, _without_factors(goal))).error_ratio
+    return verify_tangent(tangent_certificate(goal, found, scales, _without_factors(goal)))
 
 
 def _without_factors(goal: Goal) -> Preconditioner:

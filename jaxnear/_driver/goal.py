@@ -26,10 +26,10 @@ class Candidate(NamedTuple):
     side: Array  # −1 or 1 for an entry that a bound holds, however small its multiplier
     resolved: Array  # for each part: no direction in which X may move was too weak for the method to see
     anchor: Array | None = None  # the point whose misfit that is, if the method projects it to get X
-    proof: Array | None = None  # if there is room for one: the verifier's error ratio in float64, or infinity
-    lost: Copies | None = (
-        None  # if there is room: what rounding to the data's dtype took from X and `normals`
-    )
+    # The rest is `None` in a program that has no use for it. The driver fills it in after a solve in float64.
+    proof: Array | None = None  # the verifier's error ratio before X was rounded, and until then infinity
+    lost: Copies | None = None  # X and the normals in float64, less their rounded values
+    is_balanced: Array | None = None  # they were stationary far beyond float32, so their face is the true one
 
     @classmethod
     def blank(cls, scales: Scales, blocks: int) -> "Candidate":
@@ -42,10 +42,14 @@ class Candidate(NamedTuple):
         blank, misfit = cls.blank(scales, len(normals)), scales.problem.misfit(X)
         return blank._replace(X=X, misfit=misfit, normals=normals, resolved=resolved | blank.resolved)
 
-    def with_room(self) -> "Candidate":
-        """Make room for a `proof` and for what is `lost`."""
-        unproven = jnp.full(self.resolved.shape, jnp.inf, self.X.real.dtype)
-        return self._replace(proof=unproven, lost=[jnp.zeros_like(self.X)] * (1 + len(self.normals)))
+    def with_proof(self) -> "Candidate":
+        """Make room for a `proof`."""
+        return self._replace(proof=jnp.full(self.resolved.shape, jnp.inf, self.X.real.dtype))
+
+    def with_face(self) -> "Candidate":
+        """Make room for what a derivative needs of the answer in float64."""
+        lost = [jnp.zeros_like(self.X)] * (1 + len(self.normals))
+        return self._replace(lost=lost, is_balanced=jnp.asarray(False))
 
 
 class Face(NamedTuple):

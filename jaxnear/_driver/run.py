@@ -26,7 +26,7 @@ def run(kind: type[Method], problem: Problem, request: Request) -> tuple[Verdict
     if (workspace := kind.workspace(problem)) is None:
         return _run(kind, problem, request, tol)
 
-    # The program keeps `solve`, which therefore may hold no traced array.
+    # `solve` is stored in the jaxpr and traced again at lowering, so it must not close over a tracer.
     problem, is_known = problem.frozen(), request.differentiated is False
     dtype, has_tol, stage = request.dtype, request.has_tol, request.stage
 
@@ -34,7 +34,7 @@ def run(kind: type[Method], problem: Problem, request: Request) -> tuple[Verdict
         limits, start, differentiated = operands
         own = Request(limits, start, dtype, has_tol, not is_known and differentiated, stage)
         verdict, outcome = _run_and_round(kind, problem, own)
-        # Each member of a batch gets its own copy of a result, so a B that they share must stay out.
+        # Drop the problem from the result, or batching would copy a shared B for each member.
         return verdict._replace(residual=None, misfit=None), _with_problem(outcome, None)
 
     operands = request.limits, request.start, request.differentiated

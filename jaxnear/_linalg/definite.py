@@ -55,8 +55,8 @@ def conjugate_gradients(
     """Return x with ‖operator(x) − b‖ ≤ tol·‖b‖, and whether that was reached.
 
     `inner` may give a product for each of several independent systems, which then have their own steps.
-    `by_energy`, the norm is that of the preconditioner. `jax.scipy.sparse.linalg.cg` has neither, and does
-    not say whether it converged.
+    With `by_energy`, a residual r is measured by ⟨r, precondition(r)⟩. `jax.scipy.sparse.linalg.cg` has
+    neither, and does not say whether it converged.
     """
     unit = binary_scale(b)
     b = b / unit

@@ -83,10 +83,15 @@ def graded_svd(M: Array) -> tuple[Array, Array, Array]:
 
 
 def without_noise(M: Array, rounding: Array | float) -> Array:
-    """Return M less the singular values that a relative `rounding` of its entries could have made."""
-    lengths = column_norms(M)
-    U, s, V = thin_svd(divide(M, lengths))
-    return M - (U * jnp.where((s < rounding) & (s > span_tolerance(M) * s[0]), s, 0)) @ adjoint(V) * lengths
+    """Return M less its singular values below `rounding`, with its rows and columns scaled to one length.
+
+    So each row moves only by its own rounding, however large a weight it has.
+    """
+    columns = column_norms(M)
+    rows = column_norms(divide(M, columns).T)[:, None]
+    scales = rows * column_norms(divide(M, rows))
+    U, s, V = thin_svd(divide(M, scales))
+    return M - (U * jnp.where((s < rounding) & (s > span_tolerance(M) * s[0]), s, 0)) @ adjoint(V) * scales
 
 
 def _is_significant(M: Array, U: Array, s: Array, V: Array, size: Array) -> Array:

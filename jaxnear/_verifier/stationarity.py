@@ -65,7 +65,7 @@ def verify_stationary(
         needed = certificate.is_last & (evidence.error_ratio(limit, found) > 1)
         found = dual.correct_on_faces(found, misfit, terms, needed)
 
-    size = norm(dual.rounding) / epsilon(X) + norm(evidence.data) + norm(evidence.spread)
+    size = norm(dual.rounding) / scales.eps + norm(evidence.data) + norm(evidence.spread)
     optimality = jnp.maximum(divide(norm(dual.size(dual.value)), size), evidence.violation)
     ratios = [jnp.minimum(evidence.error_ratio(each, found), as_rounded) for each in (limit, aim)]
     verdict = Verdict.of(X, optimality, ratios[0], ratios[1], found.step, limit)._replace(

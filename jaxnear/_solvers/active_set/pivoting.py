@@ -45,8 +45,8 @@ class _Directions(FaceSearch):
     def is_exchange(self, y: Array, z: Array, length: Array, slope: Array) -> Array:
         """Return whether f falls along z until a nearby bound stops it, as in a step of the simplex method.
 
-        Such a direction leaves the face again at once, so it is safe even if its image is within the rounding
-        of the data. The minimiser of a wide B is often reached only in this way.
+        The next step then meets a bound, so X stays small even if the image of z is within the rounding of
+        the data. The minimiser of a wide B is often reached only in this way.
         """
         ray = -jnp.sign(slope) * z
         room = jnp.where(ray > 0, self.upper, self.lower) - y
@@ -95,7 +95,7 @@ class _Directions(FaceSearch):
         image = self.image(step)
         best = jnp.clip(divide(-inner(reduced, step), self.length(step, image) ** 2), 0, 2)
         bound, blocked, taken, leaving = y, jnp.asarray(False), best, jnp.zeros_like(free)
-        if self.task.linear_term is None:  # a tangent's free entries have no bounds
+        if self.task.linear_term is None:  # skip the ratio test for a tangent, which has no bounds
             bound = jnp.where(step > 0, self.upper, self.lower)
             slack = jnp.where(step == 0, jnp.inf, divide(bound - y, step))
             blocked, taken = jnp.min(slack) < best, jnp.minimum(jnp.min(slack), best)

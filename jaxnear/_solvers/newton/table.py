@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._driver.goal import Candidate, Goal
-from jaxnear._jax.loop import while_loop
+from jaxnear._jax.loop import when, while_loop
 from jaxnear._jax.numerics import divide, epsilon, few_roundings, inner, largest
 from jaxnear._linalg.definite import cholesky_solve
 from jaxnear._linalg.line_search import line_search
@@ -46,24 +46,29 @@ class TableNewton(NamedTuple):
     def solve(
         self, goal: Goal, needed: Array, given: Candidate, attempt: Array, max_steps: Array
     ) -> tuple[Candidate, Array]:
-        problem, X = goal.problem, given.X
-        table, linear_term = _table(goal)
-        h = problem.hessian(jnp.ones_like(X))
-        is_seen, lightest = h > 0, jnp.min(jnp.where(h > 0, h, 1))
-        h = jnp.where(is_seen, h, epsilon(X) ** _PROXIMAL * lightest)
-        target = (linear_term - problem.gradient(problem.zeros())) / h + jnp.where(is_seen, 0, X)
-        most = jnp.where(jnp.any(needed), jnp.minimum(max_steps, _SPARE_STEPS + sum(X.shape)), 0)
-        first = _State(target, X, jnp.zeros_like(X), jnp.int32(0))
-        Z, _, multipliers, steps = _minimise(table, 1 / h, ~is_seen, first, most)
-        X = jnp.clip(Z, table.lower, table.upper)
-        return given._replace(
-            X=X,
-            misfit=problem.misfit(X),
-            normals=[-multipliers, h * (Z - X)][: len(problem.blocks)],
-            side=jnp.sign(Z - X).astype(given.side.dtype),
-            resolved=jnp.all(is_seen) | jnp.zeros_like(given.resolved),
-            anchor=None if given.anchor is None else X,
-        ), steps
+        unchanged = given, jnp.zeros((), jnp.int32)
+        return when(jnp.any(needed), lambda: _solve(goal, jnp.any(needed), given, max_steps), unchanged)
+
+
+def _solve(goal: Goal, needed: Array, given: Candidate, max_steps: Array) -> tuple[Candidate, Array]:
+    problem, X = goal.problem, given.X
+    table, linear_term = _table(goal)
+    h = problem.hessian(jnp.ones_like(X))
+    is_seen, lightest = h > 0, jnp.min(jnp.where(h > 0, h, 1))
+    h = jnp.where(is_seen, h, epsilon(X) ** _PROXIMAL * lightest)
+    target = (linear_term - problem.gradient(problem.zeros())) / h + jnp.where(is_seen, 0, X)
+    most = jnp.where(needed, jnp.minimum(max_steps, _SPARE_STEPS + sum(X.shape)), 0)
+    first = _State(target, X, jnp.zeros_like(X), jnp.int32(0))
+    Z, _, multipliers, steps = _minimise(table, 1 / h, ~is_seen, first, most)
+    X = jnp.clip(Z, table.lower, table.upper)
+    return given._replace(
+        X=X,
+        misfit=problem.misfit(X),
+        normals=[-multipliers, h * (Z - X)][: len(problem.blocks)],
+        side=jnp.sign(Z - X).astype(given.side.dtype),
+        resolved=jnp.all(is_seen) | jnp.zeros_like(given.resolved),
+        anchor=None if given.anchor is None else X,
+    ), steps
 
 
 class _Table(NamedTuple):
@@ -142,8 +147,8 @@ def _direction(F: Array, least: Array, rows: Array, columns: Array) -> tuple[Arr
         return _direction(F.T, least, columns, rows)[::-1]
     degrees = jnp.sum(F, axis=1) + least
     shares = F / degrees[:, None]
-    # The Schur complement's diagonal is a sum of its other entries, which cancels nothing (Grassmann, Taksar
-    # and Heyman 1985).
+    # The Schur complement's diagonal is the damping plus the magnitudes of the row's other entries. That sum
+    # cancels nothing (Grassmann, Taksar and Heyman 1985).
     couplings = set_diagonal(F.T @ shares, 0)
     own = jnp.sum(couplings, axis=1) + least * (1 + jnp.sum(shares, axis=0))
     schur = add_diagonal(-couplings, own * (1 + len(own) * epsilon(F)))

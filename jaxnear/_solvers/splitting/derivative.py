@@ -4,7 +4,7 @@ Their linearisation is the forward problem with each prox replaced by its deriva
 it, with the same factorisations and the same fallback.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,14 @@ from jaxnear._driver.relay import Relay, RelayState, Tally
 from jaxnear._jax.implicit import nan_unless, with_value
 from jaxnear._jax.loop import Limits, Progress
 from jaxnear._jax.node import static
-from jaxnear._jax.numerics import binary_scale, epsilon, inner, largest, norm, total
+from jaxnear._jax.numerics import Tree, binary_scale, epsilon, inner, largest, norm, total
 from jaxnear._linalg.coordinates import Scaling
 from jaxnear._problem.kkt import BlockTerm, KKTSystem, kkt_residuals, reaction
 from jaxnear._problem.objective import DiagonalisedObjective
 from jaxnear._problem.preconditioner import Preconditioner, preconditioner_of, shifted_inverse
 from jaxnear._problem.problem import Problem
 from jaxnear._sets import forms
-from jaxnear._sets.block import Block, Copies
+from jaxnear._sets.block import Copies
 from jaxnear._sets.rounding import leading_block, variance_bounds
 from jaxnear._solvers.splitting.douglas_rachford import DouglasRachford, Step, Variables
 from jaxnear._solvers.splitting.stopping import ResidualScales
@@ -45,14 +45,14 @@ _COMPARABLE = 1e-2  # of the largest entry: such a variance is known to a hundre
 Root = tuple[Array, Copies, Array]  # Y, the blocks' iterates, and the misfit R
 
 
-def knows_face(problem: Problem, tally: Tally, verdict: Verdict) -> Array:
+def knows_face(problem: Problem, tally: Tally, verdict: Verdict, is_factorised: bool = False) -> Array:
     """Return whether strict complementarity holds by more than the error of X, or fails within rounding.
 
     In the second case either active set is right, unless X is a covariance with a small variance. That
     variable's kinks are clear on its own scale, but are lost in the rounding of the large ones.
     """
     X = verdict.X
-    is_at_rounding = (tally.stalled | (tally.fallbacks > 0)) & verdict.is_balanced
+    is_at_rounding = (tally.stalled | (is_factorised & (tally.fallbacks > 0))) & verdict.is_balanced
     is_at_rounding &= _least_variance(problem, X) > _COMPARABLE * largest(X)
     is_known = shows_variances(problem, X, epsilon(X)) & ((verdict.kink <= 1) | is_at_rounding)
     # An answer that was proven in float64 may have multipliers that no longer balance once they are rounded.
@@ -124,7 +124,13 @@ class SplittingKKT(KKTSystem):
 
     def conditions(self, root: Root, data: Problem) -> Root:
         if self.wide is not None:
-            data = data._replace(blocks=tuple(map(self._guarded, data.blocks, data.forms)))
+            # Only the linear solve has the face in float64. It serves every first derivative but those in a
+            # curved set's parameters. These, and all second derivatives, use the rounded face here.
+            blocks = [
+                block if block._pins_entries or isinstance(form, forms.Sums) else self._if_trusted(block)
+                for block, form in zip(data.blocks, data.forms, strict=True)
+            ]
+            data, root = data._replace(blocks=tuple(blocks)), (root[0], self._if_trusted(root[1]), root[2])
         Y, R, coordinates = self._onto_hull(root[0], data), root[2], self.face.coordinates
         X = coordinates.to_x(Y)
         dual, primal = kkt_residuals(
@@ -156,14 +162,14 @@ class SplittingKKT(KKTSystem):
         is_known = self.trusted if self.wide is None else self.trusted | self.wide.is_known
         return nan_unless(verdict.is_right & is_known, jax.tree.map(lambda x: unit * x, (dY, dZ, dR)))
 
-    def _guarded(self, block: Block, form: Any) -> Block:
-        """Only the linear solve sees the wide face. A derivative in a curved set's numbers needs it too."""
-        if block._pins_entries or isinstance(form, forms.Sums):
-            return block
-        spoiler = nan_unless(self.trusted, jnp.ones_like(self.limits.tol))
-        return jax.tree.map(
-            lambda x: with_value(spoiler * x, x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, block
-        )
+    def _if_trusted(self, tree: Tree) -> Tree:
+        """Return the same values, with a derivative of NaN unless the rounded face is trusted."""
+        factor = nan_unless(self.trusted, jnp.ones_like(self.limits.tol))
+
+        def guarded(x: Array) -> Array:
+            return with_value(factor.astype(x.dtype) * x, x) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+
+        return jax.tree.map(guarded, tree)
 
     def _terms(self, root: Root, problem: Problem) -> list[BlockTerm]:
         blocks, face = self.objective.hull.remaining(problem), self.face
@@ -239,7 +245,7 @@ class _SplitTangent(Relay):
         )
 
     def _with_room(self, candidate: Candidate) -> Candidate:
-        return candidate if self.system.wide is None else candidate.with_room()._replace(lost=None)
+        return candidate if self.system.wide is None else candidate.with_proof()
 
     def certify(self, state: RelayState, is_ready: Array | bool) -> Linearised:
         (variables, dY), candidate, coordinates = state.own, state.candidate, self.objective.coordinates

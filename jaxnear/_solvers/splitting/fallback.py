@@ -15,7 +15,7 @@ from jaxnear._jax.loop import Limits
 from jaxnear._problem.problem import Problem
 from jaxnear._solvers.splitting.method import Splitting
 
-_STEPS = 2500  # first in float32, and then at most as many here. That leaves half of the default `max_steps`
+_STEPS = 2500  # in float32 before the handover, and the most here. Half of the default `max_steps` is left
 _TOLERANCE = 2e-9  # well below the rounding of float32
 
 

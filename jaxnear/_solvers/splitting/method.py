@@ -154,19 +154,19 @@ class Splitting(Relay, Method):
         candidate = candidate._replace(anchor=candidate.X)
         if not self.problem.widens:
             return candidate
-        return candidate.with_room() if self.has_wide_face else candidate.with_room()._replace(lost=None)
+        return candidate.with_proof().with_face() if self.has_wide_face else candidate.with_proof()
 
     def _replacement(self, is_first: Array) -> ResidualReplacement | None:
-        """Serve a given `tol`, and the tighter runs of a whole program that has no fallback."""
+        """Serve a given `tol`, and the tighter runs of a whole program that has no factorised fallback."""
         request = self.request
-        if not request.has_tol and (self.fallback is not None or not self.stage.has_fallback):
+        if not request.has_tol and (self.factorised is not None or not self.stage.has_fallback):
             return None
         threshold = jnp.full_like(self.limits.tol, request.default_tol)
         threshold = threshold if request.has_tol else jnp.where(is_first, -1, threshold)
         return ResidualReplacement(self.objective, self.problem, threshold)
 
     def certify(self, state: RelayState, is_ready: Array | bool) -> Stationary:
-        X, misfit, normals, _, resolved, anchor, proof, _ = state.candidate
+        X, misfit, normals, _, resolved, anchor, proof, *_ = state.candidate
         if anchor is None and self.problem.polyhedron is None:  # the verifier may move X into the other sets
             anchor = X
         attained = state.own.attained & is_ready
@@ -199,14 +199,15 @@ class Splitting(Relay, Method):
                 coordinates, *select(tally.is_quick, face[1:], Face.of(candidate, coordinates, gains)[1:])
             )
         rho = jnp.concatenate([face.rho, variables.rho[count:]])
-        trusted = knows_face(self.problem, state.tally, verdict)
+        trusted = knows_face(self.problem, state.tally, verdict, self.factorised is not None)
         if self.stage == Stage.ONLY_QUICK:  # the splitting's tangent could drift along a null direction
             trusted &= jnp.logical_not(self._is_singular())
         wide = face_rounding = None
         if self.has_wide_face:
-            assert candidate.lost is not None and candidate.proof is not None
+            assert not (candidate.lost is None or candidate.proof is None or candidate.is_balanced is None)
             eps = float(jnp.finfo(jnp.float64).eps)
             is_known = jnp.all(candidate.proof <= 1) & shows_variances(self.problem, verdict.X, eps)
+            is_known &= candidate.is_balanced
             wide = WideFace(([candidate.X, *candidate.normals], candidate.lost), is_known)
             face_rounding = jnp.where(is_known, eps, epsilon(verdict.X))
         system = SplittingKKT(
