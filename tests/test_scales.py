@@ -66,6 +66,23 @@ def test_a_weighted_table_with_gaps_and_its_gradient_in_every_number():
     assert_gradient(lambda point: fit(point)[0], point, steps=(1e-6, 1e-5))
 
 
+def test_the_derivative_in_a_total_beside_zero_totals_and_heavy_rows(float32):
+    """Its multipliers are far larger than the lightest entries' curvature. The reference is in float64."""
+    rng = np.random.default_rng(0)
+    planted = np.round(rng.uniform(1, 50, (12, 4, 9))) * (np.arange(4) > 0)[:, None] * (np.arange(9) > 0)
+    A, weights = planted + rng.uniform(1, 60, planted.shape), 10 ** rng.uniform(-2, 2, (12, 4, 1))
+
+    def table(t, A, weights, planted):
+        totals = jn.Sums(planted.sum(1) + t * jnp.eye(4)[2], planted.sum(0) + t * jnp.eye(9)[4])
+        return jn.nearest(A, totals & jn.Box(0.0, 1.5 * planted + 3.3), weights=weights)
+
+    tables = jax.jit(jax.vmap(table, (None, 0, 0, 0)))
+    found = jax.jvp(lambda t: tables(t, A, weights, planted), (0.0,), (1.0,))[1]
+    with jax.enable_x64(True):
+        ahead, behind = (np.asarray(tables(t, A, weights, planted)) for t in (1e-3, -1e-3))
+    np.testing.assert_allclose(found, (ahead - behind) / 2e-3, atol=1e-2)
+
+
 def test_a_quick_answer_for_a_table_is_left_alone_under_jit():
     A, weights = np.random.default_rng(0).uniform(1, 2, (2, 4, 4))
     solve = partial(jn.solve, constraint=jn.DoublyStochastic(), weights=weights, tol=0, max_steps=150)

@@ -23,6 +23,7 @@ from jaxnear._sets import forms
 
 _COST = 200  # of a whole solve, in steps of the splitting
 _SPARE_STEPS = 50  # beyond one for each row and column, which a step may have to join to the graph
+_SHRINKAGE, _LEVEL = 4, 0.1  # a step is cut by 4 while that leaves less than a tenth of the slope
 _PROXIMAL = 0.25  # a missing entry is tied to its last value by the lightest h times this power of ε
 
 
@@ -133,7 +134,13 @@ def _minimise(table: _Table, slopes: Array, missing: Array, first: _State, max_s
             return inner(jnp.concatenate(table.excess(Z + t * slopes * change)), jnp.concatenate(direction))
 
         descent = inner(jnp.concatenate(gradient), jnp.concatenate(direction))
-        change *= line_search(slope, descent, descent >= 0)
+
+        def overshoots(t: Array) -> Array:
+            return (slope(t / _SHRINKAGE) > _LEVEL * descent) & (t > epsilon(Z) ** 2)
+
+        # Beyond the bounds the dual may be level, and a step far along there would leave huge multipliers.
+        most = while_loop(overshoots, lambda t: t / _SHRINKAGE, jnp.ones_like(descent))
+        change *= most * line_search(lambda t: slope(most * t), descent, descent >= 0)
         Z += slopes * change
         X = jnp.clip(Z, table.lower, table.upper)
         return _State(Z + jnp.where(missing, X - last, 0), X, multipliers + change, steps + 1)

@@ -25,7 +25,7 @@ from jaxnear._problem.objective import DiagonalisedObjective
 from jaxnear._problem.preconditioner import Preconditioner, preconditioner_of, shifted_inverse
 from jaxnear._problem.problem import Problem
 from jaxnear._sets import forms
-from jaxnear._sets.block import Copies
+from jaxnear._sets.block import Block, Blocks, Copies
 from jaxnear._sets.rounding import leading_block, variance_bounds
 from jaxnear._solvers.splitting.douglas_rachford import DouglasRachford, Step, Variables
 from jaxnear._solvers.splitting.stopping import ResidualScales
@@ -39,6 +39,7 @@ from jaxnear._verifier.verdict import Verdict
 _TIGHTEST, _LOOSEST = 5000, 1e-5  # the first tolerance follows the forward one, from this many ε up to this
 _LEAST_STEPS = 10_000  # a forward solve may be cut short, or be warm-started. This one starts cold
 _LEAST_RHO = 1e-2  # of the initial one, since a solve whose multipliers vanish lowers it without limit
+_STIFFEST = 1000  # times the least curvature: the ρ at which that rounding is a thousand ε
 _VISIBLE = 1000  # in ε‖X‖: a variance this large is known to a percent
 _COMPARABLE = 1e-2  # of the largest entry: such a variance is known to a hundred ε
 
@@ -67,6 +68,29 @@ def shows_variances(problem: Problem, X: Array, eps: float) -> Array:
 def _least_variance(problem: Problem, X: Array) -> Array | float:
     variances = variance_bounds(problem.blocks, X)
     return jnp.inf if variances is None else jnp.min(variances)
+
+
+def _is_flat(block: Block, problem: Problem) -> bool:
+    """Return whether the block's projection has the same derivative at every ρ."""
+    return block._pins_entries or isinstance(block._form(problem.shape), forms.Sums)
+
+
+def softened(face: Face, blocks: Blocks, scales: Scales) -> Face:
+    """Return the same face, with a ρ for each flat block that is not far above f's least curvature.
+
+    A derivative in a set's parameters adds and cancels terms of size ρ, whose rounding f must resist.
+    """
+    if len(blocks) < 2:  # a lone flat block cancels them exactly
+        return face
+    coordinates, projections, iterates, rho = face
+    curvatures = coordinates.gradient_to_y(coordinates.gradient_to_y(scales.gains**2))
+    is_flat = [_is_flat(block, scales.problem) for block in blocks]
+    new = jnp.where(jnp.array(is_flat), jnp.minimum(rho, _STIFFEST * jnp.min(curvatures)), rho)
+    iterates = [
+        Z + (rho[i] / new[i] - 1) * (Z - Y) if is_flat[i] else Z
+        for i, (Y, Z) in enumerate(zip(projections, iterates, strict=True))
+    ]
+    return Face(coordinates, projections, iterates, new)
 
 
 class WideFace(NamedTuple):
@@ -126,10 +150,7 @@ class SplittingKKT(KKTSystem):
         if self.wide is not None:
             # Only the linear solve has the face in float64. It serves every first derivative but those in a
             # curved set's parameters. These, and all second derivatives, use the rounded face here.
-            blocks = [
-                block if block._pins_entries or isinstance(form, forms.Sums) else self._if_trusted(block)
-                for block, form in zip(data.blocks, data.forms, strict=True)
-            ]
+            blocks = [block if _is_flat(block, data) else self._if_trusted(block) for block in data.blocks]
             data, root = data._replace(blocks=tuple(blocks)), (root[0], self._if_trusted(root[1]), root[2])
         Y, R, coordinates = self._onto_hull(root[0], data), root[2], self.face.coordinates
         X = coordinates.to_x(Y)

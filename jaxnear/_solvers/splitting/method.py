@@ -1,5 +1,6 @@
 """The splitting as the quick method for least squares with any blocks, weights and ridge."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ from jaxnear._solvers.splitting.derivative import (
     knows_face,
     preconditioner_for,
     shows_variances,
+    softened,
 )
 from jaxnear._solvers.splitting.douglas_rachford import DouglasRachford, Variables, initial_rho
 from jaxnear._solvers.splitting.replacement import ResidualReplacement
@@ -210,11 +212,12 @@ class Splitting(Relay, Method):
             is_known &= candidate.is_balanced
             wide = WideFace(([candidate.X, *candidate.normals], candidate.lost), is_known)
             face_rounding = jnp.where(is_known, eps, epsilon(verdict.X))
+        soften = partial(softened, blocks=self.blocks, scales=self.scales)
         system = SplittingKKT(
             self.problem,
             self.objective,
-            face,
-            None if outer is coordinates else Face.of(candidate, outer, gains),
+            soften(face),
+            None if outer is coordinates else soften(Face.of(candidate, outer, gains)),
             rho,
             self.limits._replace(listener=None),
             ~tally.is_quick & (self.factorised is not None),
