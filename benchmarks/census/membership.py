@@ -107,7 +107,8 @@ def _one_by_one(
     """
     rounding = ROUNDINGS * np.finfo(problem.dtype).eps
     error = np.maximum(abs(found - wanted) - rounding * terms, 0)
-    return error / np.where(abs(wanted) <= np.finfo(float).eps * ROUNDINGS * size, size, abs(wanted))
+    is_zero = abs(wanted) <= np.finfo(float).eps * ROUNDINGS * np.max(abs(wanted))
+    return error / np.where(is_zero, size, abs(wanted))
 
 
 def _variances(problem: Problem, X: np.ndarray, least_size: float) -> np.ndarray:

@@ -20,9 +20,10 @@ from jaxnear._linalg.pattern import Shape
 from jaxnear._sets.block import Block, parameter
 from jaxnear._sets.prox import Map, Prox
 
-# What the scale of one sum or equation takes from its terms. The limit in float32 then allows 12 roundings.
-SHARE_OF_TERMS = ByPrecision(5e-3, 1e-4)
-RESOLUTION = 1e-5  # of max|X|: the least scale of such a condition, since no solver resolves one far below X
+# The weight of a sum's terms in its scale. The limit in float32 then allows 12 roundings.
+SHARE_OF_TERMS = ByPrecision(5e-3, 1e-6)
+# Of max|X|: the least scale of such a condition, since no solver resolves one far below X.
+RESOLUTION = ByPrecision(1e-5, 1e-7)
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, parameter))

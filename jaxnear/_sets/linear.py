@@ -165,7 +165,7 @@ class Rows(Constraint):
         inside, terms = self._box._project(image), row_norms(lambda Z: self._image(Z * X), X)
 
         def floor(Y: Array) -> Array:
-            return RESOLUTION * largest(Y) + jnp.where(inside == 0, epsilon(X) ** 0.5, 0)
+            return RESOLUTION.of(X.dtype) * largest(Y) + jnp.where(inside == 0, epsilon(X) ** 0.5, 0)
 
         least = floor(X / self._units)
         if self.plain_lengths is not None:  # a short column of B need not mean a large entry of X

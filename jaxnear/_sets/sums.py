@@ -114,7 +114,7 @@ class AxisSums(Constraint):
         if not self.total.ndim:
             return self.total
         sizes, most = jnp.abs(self.total), largest((self.total, X))
-        least = jnp.maximum(jnp.min(jnp.where(sizes > 0, sizes, most)), RESOLUTION * most)
+        least = jnp.maximum(jnp.min(jnp.where(sizes > 0, sizes, most)), RESOLUTION.of(X.dtype) * most)
         scales = jnp.where(sizes > 0, sizes, least) + SHARE_OF_TERMS.of(X.dtype) * self._sum(jnp.abs(X))
         return jnp.where(scales > 0, scales, 1)
 
