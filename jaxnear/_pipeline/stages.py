@@ -51,11 +51,13 @@ def run(arguments: Arguments, listener: Any, options: Options) -> Result:
 
     is_single = all(M.ndim <= 2 for M in arguments.data().values())
     effort = Effort.SINGLE if is_single and jax.default_backend() == "cpu" else Effort.FULL
-    if is_single and is_reducible(arguments):
+    # Once a small problem is frequent, a second program costs more than its shorter data save.
+    if is_single and is_reducible(arguments) and (not _is_small(arguments) or _is_rare(arguments)):
         (A, B, C), is_faithful = _reducers[effort](*arguments[:3])
         if _on_host(is_faithful):
             arguments = arguments._replace(A=A, B=B, C=C)
-    program = programs[Effort.SMALL if effort == Effort.SINGLE and _is_slight(arguments) else effort]
+    is_slight = effort == Effort.SINGLE and _is_small(arguments) and _is_rare(arguments)
+    program = programs[Effort.SMALL if is_slight else effort]
     options = options._replace(stage=min(options.stage, Stage.QUICK))
     result = program(arguments, listener, None, options, complaint)
     while result.next_stage is not None and (stage := Stage(_on_host(result.next_stage))):
@@ -75,16 +77,17 @@ def _is_spread(arguments: Arguments) -> bool:
     return any(isinstance(M, jax.Array) and M.sharding.num_devices > 1 for M in arguments[:4])
 
 
-def _is_slight(arguments: Arguments) -> bool:
-    """Count the call, and return whether it is too small and too rare for optimising to pay."""
+def _is_small(arguments: Arguments) -> bool:
+    A, B, C, *_ = arguments
+    p = (A.shape[0] if B is None else B.shape[-1]) if A.ndim else 1
+    q = math.prod(A.shape[1:] if C is None else C.shape[:1])
+    return max(A.size, p * q) <= _SMALL and all(M is None or M.size <= _SMALL_SIDE for M in (B, C))
+
+
+def _is_rare(arguments: Arguments) -> bool:
+    """Count a small call, and return whether there have been too few like it for optimising to pay."""
     A, B, C, *_ = arguments
     sides = [M.size for M in (B, C) if M is not None]
-    p, q = (
-        (A.shape[0] if B is None else B.shape[-1]) if A.ndim else 1,
-        math.prod(A.shape[1:] if C is None else C.shape[:1]),
-    )
-    if max(A.size, p * q) > _SMALL or max(sides, default=0) > _SMALL_SIDE:
-        return False
     kind = type(arguments.constraint).__name__, A.size, *sides
     _calls[kind] += max(_SMALL, *sides, 0)
     return _calls[kind] <= _FREQUENT * _SMALL

@@ -89,8 +89,14 @@ class Composite(Method):
 
     @classmethod
     def workspace(cls, problem: Problem) -> int | None:
-        """Newton's method is its own fallback: a run in float32 first would compile it twice."""
-        return None if _is_first_order(problem) else workspace(problem)
+        """Newton's method is its own fallback: a run in float32 first would compile it twice.
+
+        A large problem without kinks has no active set to identify, and float64 would double its time.
+        """
+        is_smooth = problem.loss is not None and problem.loss._is_smooth
+        is_smooth &= not any(block._has_image for block in problem.blocks)
+        entries = workspace(problem)
+        return None if _is_first_order(problem) or (is_smooth and not entries) else entries
 
     def _kinds(self) -> list[type[Lagrangian | Halpern]]:
         if _is_first_order(self.problem):
