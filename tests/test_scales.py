@@ -12,6 +12,7 @@ from scipy.optimize import isotonic_regression, linprog
 
 import jaxnear as jn
 from benchmarks.census.runner import run_problem
+from jaxnear._jax import platforms
 from tests.differences import assert_gradient, probe
 from tests.oracle import objective, optimum
 
@@ -130,16 +131,20 @@ def test_hard_cases_of_the_census_in_float32(layout, seed, index):
     assert verdict.right and not verdict.gradient_faults and not verdict.gradient_nan
 
 
-def test_the_gradient_of_a_median_regression_is_that_of_its_vertex(float32):
-    """A sixth residual is within float32's reach of zero."""
+@pytest.mark.parametrize("has_double", [True, False], ids=["float64", "as on a TPU"])
+def test_the_gradient_of_a_median_regression_is_that_of_its_vertex(float32, monkeypatch, has_double):
+    """A sixth residual is within float32's reach of zero. Leaving the fallback out must not matter."""
+    if not has_double:
+        monkeypatch.setattr(platforms, "WITH_DOUBLE", set())
     rng = np.random.default_rng(148)
     B = np.float64(np.float32(rng.normal(size=(200, 5))))
     y = np.float64(np.float32(B @ np.ones(5) + 0.1 * rng.normal(size=200)))
     x = -linprog(-y, A_eq=B.T, b_eq=np.zeros(5), bounds=(-1, 1), method="highs-ds").eqlin.marginals
     touched, expected = np.argsort(abs(y - B @ x))[:5], np.zeros(200)
     expected[touched] = np.linalg.inv(B[touched])[0]
-    found = jax.grad(lambda y: jn.nearest(y, jn.Unconstrained(), B=B, loss=jn.L1())[0])(np.float32(y))
-    assert norm(found - expected) <= 0.01 * norm(expected)
+    fit = partial(jn.nearest, constraint=jn.Unconstrained(), B=B, loss=jn.L1(), fallback=not has_double)
+    found = jax.grad(lambda y: fit(y)[0])(np.float32(y))
+    assert norm(found - expected) <= 0.01 * norm(expected) or (not has_double and np.isnan(found).all())
 
 
 def test_an_isotonic_fit_and_its_gradient_beside_one_large_value(float32):

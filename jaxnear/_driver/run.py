@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._driver.loop import until_verified
-from jaxnear._driver.method import Method, Outcome, Request, Stage
+from jaxnear._driver.method import Method, Outcome, Request
 from jaxnear._jax.groups import in_groups
 from jaxnear._jax.numerics import Tree, epsilon, ratio
 from jaxnear._jax.platforms import prepared
@@ -38,7 +38,7 @@ def run(kind: type[Method], problem: Problem, request: Request) -> tuple[Verdict
         return verdict._replace(residual=None, misfit=None), _with_problem(outcome, None)
 
     operands = request.limits, request.start, request.differentiated
-    verdict, outcome = as_fallback(solve, problem, operands, stage, workspace)
+    verdict, outcome = as_fallback(solve, problem, operands, workspace)
     X = round_into(problem.blocks, verdict.X)
     outside = ratio(problem.violation(X), limits_and_aims(X, tol)[0].membership)
     return verdict._replace(X=X).at_least(outside), _with_problem(outcome, problem)
@@ -50,9 +50,9 @@ def _with_problem(outcome: Outcome, problem: Problem | None) -> Outcome:
 
 
 def as_fallback(
-    function: Callable[[Problem, Any], Tree], problem: Problem, operands: Any, stage: Stage, workspace: int
+    function: Callable[[Problem, Any], Tree], problem: Problem, operands: Any, workspace: int
 ) -> Tree:
-    """Return `function(problem, operands)`, in float64 unless the stage or a set forbids it.
+    """Return `function(problem, operands)`, in float64 unless a set forbids it.
 
     The members of a batch go in groups if each needs a `workspace` of that many entries.
     """
@@ -64,8 +64,7 @@ def as_fallback(
             problem.without_noise(rounding) if epsilon(problem.A) < rounding else problem, operands
         )
 
-    widens = problem.widens and stage != Stage.ONLY_QUICK
-    program, blank, has_effects = prepared(call, (problem, operands), widens)
+    program, blank, has_effects = prepared(call, (problem, operands), problem.widens)
     if not workspace or has_effects:  # a callback reports on the whole batch at once
         return program((problem, operands))
     return in_groups(program, jnp.asarray(True), (problem, operands), blank, workspace)

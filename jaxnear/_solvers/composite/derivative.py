@@ -10,11 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._driver.method import Stage
 from jaxnear._driver.run import as_fallback
 from jaxnear._jax.implicit import nan_unless, with_value
 from jaxnear._jax.loop import Limits
-from jaxnear._jax.node import static
 from jaxnear._jax.numerics import ByPrecision, binary_scale, epsilon, inner, norm, square, total
 from jaxnear._linalg.coordinates import Scaling
 from jaxnear._problem.kkt import KKTSystem
@@ -42,7 +40,6 @@ class CompositeKKT(KKTSystem):
     rho: Arrays
     leverage: Array  # the size of X over that of the loss's multiplier
     trusted: Array  # the answer is accurate enough to determine the active set
-    stage: Stage = static()
 
     @property
     def spread_rho(self) -> Arrays:
@@ -76,7 +73,7 @@ class CompositeKKT(KKTSystem):
             return operands[0]._replace(problem=problem)._solve(operands[1])
 
         operands = self._replace(problem=None), rhs
-        return as_fallback(solve, self.problem, operands, self.stage, workspace(self.problem))
+        return as_fallback(solve, self.problem, operands, workspace(self.problem))
 
     def _solve(self, rhs: Root) -> Root:
         geometry = Geometry.of(self.problem, self.spreads)

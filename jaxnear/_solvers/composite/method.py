@@ -1,5 +1,6 @@
 """The iteration runs to its tolerance, and to tighter ones for as long as the verifier is not satisfied."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -247,12 +248,27 @@ class Composite(Method):
         state = state._replace(stage=state.stage + gives_way.astype(jnp.int32), tol=tol)
         return state, again & (progress.steps < self.limits.max_steps)
 
+    def _is_overdetermined(self, argument: Array, rho: Array) -> Array:
+        """Return whether an entrywise loss holds more residuals at zero than X has entries.
+
+        One of them is then only small, and float32 has not found the vertex.
+        """
+        problem, scales = self.problem, self.geometry.scales
+        if problem.loss is None or not problem.loss._is_entrywise or jnp.iscomplexobj(argument):
+            return jnp.asarray(False)
+        slopes = self.terms[-1].prox.linearised(argument, 1 / rho).derivative()(jnp.ones_like(argument))
+        is_zero = (slopes > 0.5) & (problem.weigh(jnp.ones_like(argument)) > 0)
+        zeros = scales.sum(is_zero.astype(argument.dtype))
+        return jnp.any(zeros > math.prod(problem.shape) // zeros.size)
+
     def conclude(self, state: _State, details: Iterate, verdict: Verdict) -> Outcome:
         rho = self._gauge(details).rho
         arguments = details.arguments(self.geometry.spread(rho))
         # In float64, a kink that no further step resolves is within rounding, and either side is right.
         is_tie = state.is_settled & verdict.is_balanced & is_double(verdict.X.dtype)
         trusted = verdict.is_right & ((verdict.kink <= 1) | is_tie)
+        if self.has_kinks and not is_double(verdict.X.dtype):
+            trusted &= ~self._is_overdetermined(arguments[-1], self.geometry.spread(rho)[-1])
         trusted &= (verdict.optimality <= _FACE_LIMIT) | (not self.has_kinks)
         leverage = norm(verdict.X) / positive(norm(details.multipliers[-1]))
         system = CompositeKKT(
@@ -263,7 +279,6 @@ class Composite(Method):
             rho,
             leverage,
             trusted,
-            self.request.stage,
         )
         progress = state.progress._replace(stalled=state.arrived)
         root = self.coordinates.to_y(verdict.X), arguments
