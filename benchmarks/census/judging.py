@@ -1,6 +1,5 @@
 """The definition of a wrong answer and of a wrong gradient."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -120,8 +119,7 @@ def oracle_failure(problem: Problem, reference: Reference) -> str | None:
 
 def _is_feasible(problem: Problem, reference: Reference) -> bool:
     """The oracle's X is excused no rounding of its own entries, or a huge one would meet any bound."""
-    unrounded = replace(problem, dtype="longdouble")
-    worst = max(misses(unrounded, reference.X, _size_at_zero(problem, reference)).values())
+    worst = max(misses(problem, reference.X, _size_at_zero(problem, reference), roundings=0).values())
     return worst <= ORACLE_SHARE * LIMITS["float64"].membership
 
 

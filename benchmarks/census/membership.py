@@ -9,12 +9,16 @@ TINY = np.finfo(float).tiny
 ROUNDINGS = 30  # of its terms, by which a sum may miss its bound
 
 
-def misses(problem: Problem, X: np.ndarray, least_size: float = 0.0) -> dict[str, float]:
+def misses(
+    problem: Problem, X: np.ndarray, least_size: float = 0.0, roundings: int = ROUNDINGS
+) -> dict[str, float]:
     """Return each set's relative violation.
 
-    A cone has no size, so it takes that of X, or `least_size` if that is larger.
+    A cone has no size, so it takes that of X, or `least_size` if that is larger. A sum may also miss by so
+    many `roundings` of its terms.
     """
-    return {s.name: float(np.max(_miss(problem, s, X, max(least_size, TINY)))) for s in problem.sets}
+    least_size, rounding = max(least_size, TINY), roundings * np.finfo(problem.dtype).eps
+    return {s.name: float(np.max(_miss(problem, s, X, least_size, rounding))) for s in problem.sets}
 
 
 def broken_promises(problem: Problem, X: np.ndarray) -> list[str]:
@@ -31,7 +35,7 @@ def broken_promises(problem: Problem, X: np.ndarray) -> list[str]:
     return faults
 
 
-def _miss(problem: Problem, s: Set, X: np.ndarray, least_size: float) -> np.ndarray | float:
+def _miss(problem: Problem, s: Set, X: np.ndarray, least_size: float, rounding: float) -> np.ndarray | float:
     size, numbers = max(abs(X).max(), least_size), s.numbers
     match s.name:
         case "Unconstrained":
@@ -61,14 +65,14 @@ def _miss(problem: Problem, s: Set, X: np.ndarray, least_size: float) -> np.ndar
         case "Sums":
             sums = [(name, axis) for name, axis in SUM_AXES.items() if name in numbers]
             return max(
-                _one_by_one(problem, X.sum(axis), numbers[name], abs(X).sum(axis), size).max()
+                _one_by_one(X.sum(axis), numbers[name], rounding * abs(X).sum(axis), size).max()
                 for name, axis in sums
             )
         case "Linear":
             fn = s.options["fn"]
             inside = np.clip(fn(X), numbers.get("lower", -np.inf), numbers.get("upper", np.inf))
             terms = sum(abs(fn(X * unit.reshape(X.shape))) for unit in np.eye(X.size))
-            return _one_by_one(problem, fn(X), inside, terms, size)
+            return _one_by_one(fn(X), inside, rounding * terms, size)
         case "Symmetric" | "Hermitian":
             return abs(X - X.conj().T) / size
         case "SkewSymmetric":
@@ -98,15 +102,12 @@ def _miss(problem: Problem, s: Set, X: np.ndarray, least_size: float) -> np.ndar
     raise ValueError(f"The census cannot judge {s.name}.")
 
 
-def _one_by_one(
-    problem: Problem, found: np.ndarray, wanted: np.ndarray, terms: np.ndarray, size: float
-) -> np.ndarray:
-    """Return the error of each sum relative to its own bound, beyond the rounding of its `terms`.
+def _one_by_one(found: np.ndarray, wanted: np.ndarray, rounding: np.ndarray, size: float) -> np.ndarray:
+    """Return the error of each sum relative to its own bound, beyond the `rounding` of its terms.
 
     A bound that is zero but for rounding in float64 has no size, so it takes that of X.
     """
-    rounding = ROUNDINGS * np.finfo(problem.dtype).eps
-    error = np.maximum(abs(found - wanted) - rounding * terms, 0)
+    error = np.maximum(abs(found - wanted) - rounding, 0)
     is_zero = abs(wanted) <= np.finfo(float).eps * ROUNDINGS * np.max(abs(wanted))
     return error / np.where(is_zero, size, abs(wanted))
 
