@@ -14,7 +14,7 @@ from jaxnear._solvers.active_set.pivoting import capacity
 from jaxnear._solvers.active_set.task import Task, Vertex
 from jaxnear._verifier.scales import Scales
 
-_MOST_ENTRIES = 1024**2  # of the directions. At that size a part takes a second or two
+_MOST_ENTRIES = 900**2  # of the directions. At that size a part takes a second or two
 _PIVOTING_COST, _SWEEP_COST, _COST_PER_DIRECTION = 200, 80, 2  # in steps of the splitting
 _EASY_SPREAD = 1000  # a condition number of f's Hessian beyond which the splitting seldom beats a sweep
 _DOUBT = 4  # on a tangent's second attempt, since the first may have taken rounding for a direction
