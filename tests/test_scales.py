@@ -42,7 +42,7 @@ def test_a_small_total_holds_beside_large_ones(float32):
 def test_least_relative_change_to_a_table_of_decades(float32):
     old, rows, columns = table_of_decades(3, (30, 30))
     solution = jn.solve(old, with_totals(old, rows, columns), weights=1 / np.maximum(old, 1))
-    assert solution.converged and solution.residual**2 == pytest.approx(55.469846, rel=1e-5)  # by Clarabel
+    assert solution.converged and solution.residual**2 == pytest.approx(55.469846, rel=1e-5)
     np.testing.assert_allclose(solution.X.sum(0), columns, rtol=1e-5)
 
 

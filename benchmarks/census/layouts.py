@@ -13,7 +13,6 @@ from benchmarks.census.problem import Function
 FULL_COUNT = 52
 # The oracle needs seconds for a problem of about 500 coupled unknowns, so each family appears only once.
 LARGE_COUNT = 13
-# At 841 it needs minutes, so only the first five do.
 # The conic oracle solves each problem a dozen times or more.
 EXTENDED_COUNT = 20
 # The first group is least squares. The second has the other losses, the penalties, and further sets.
@@ -128,6 +127,7 @@ LAYOUTS = {
         _extended("linear_band_two_sided", planted.bounded_curvature, 6, 3, m=12, n=5),
         _large("nonnegative_44_columns", planted.nonnegative, 44, 3, m=90),
         _large("nonnegative_9x8", planted.nonnegative, 9, 8, m=14, n=12),
+        # The oracle needs minutes for each of these, so only the first five families appear.
         _large("nonnegative_29x29", planted.nonnegative, 29, 29, m=36, n=36, count=5),
         _large("nonnegative_tall", planted.nonnegative, 8, 1, m=3000),
         _large("doubly_stochastic_21x21", planted.doubly_stochastic, 21, 21, m=45),

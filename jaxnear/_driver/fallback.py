@@ -17,9 +17,7 @@ from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.stationarity import verify_stationary
 from jaxnear._verifier.verdict import Verdict
 
-_LEAST_RHO = (
-    1e-2  # of the curvature along a tangent, since a ρ near zero would magnify rounding in its normals
-)
+_LEAST_RHO = 1e-2  # of the curvature along a tangent. A ρ near zero would magnify rounding in its normals
 
 
 class Fallback(Protocol):

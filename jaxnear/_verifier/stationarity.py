@@ -80,9 +80,8 @@ def verify_stationary(
         error = divide(norm(found.step) + norm(evidence.apart), norm(X)) + optimality
         return largest([second_difference(scales, *claim, X, error) for claim in certificate.normals])
 
-    if (
-        certificate.proof is None
-    ):  # with no wider precision to ask, either side of a kink within rounding is right
+    # With no wider precision to ask, either side of a kink within rounding is right.
+    if certificate.proof is None:
         backward = found.error_ratio(lambda error: ratio(error.backward, evidence.rounding))
         differentiated &= ~(jnp.all(jnp.minimum(backward, evidence.exact_fit) <= 1) & verdict.is_balanced)
     bend = when(jnp.asarray(differentiated), kink, jnp.zeros_like(optimality))

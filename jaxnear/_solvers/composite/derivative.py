@@ -123,7 +123,7 @@ class CompositeKKT(KKTSystem):
         """
         to_x = self.coordinates.to_x
         rho, apart = geometry.spread(self.rho), jnp.zeros((), gauge.energy.dtype)
-        for i in sorted(set(range(len(geometry.scales.problem.blocks))) - {self._flat_term()}):
+        for i in sorted(set(range(len(self.problem.blocks))) - {self._flat_term()}):
             term, x, r = terms[i], tangent.multipliers[i], rho[i]
             move = (term.prox.at(1 / r)(x + r * tangent.images[i]) - x) / r
             apart += norm(to_x(term.adjoint(geometry.spreads[i] * move)))

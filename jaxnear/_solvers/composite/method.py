@@ -263,12 +263,13 @@ class Composite(Method):
 
     def conclude(self, state: _State, details: Iterate, verdict: Verdict) -> Outcome:
         rho = self._gauge(details).rho
-        arguments = details.arguments(self.geometry.spread(rho))
+        spread = self.geometry.spread(rho)
+        arguments = details.arguments(spread)
         # In float64, a kink that no further step resolves is within rounding, and either side is right.
         is_tie = state.is_settled & verdict.is_balanced & is_double(verdict.X.dtype)
         trusted = verdict.is_right & ((verdict.kink <= 1) | is_tie)
         if self.has_kinks and not is_double(verdict.X.dtype):
-            trusted &= ~self._is_overdetermined(arguments[-1], self.geometry.spread(rho)[-1])
+            trusted &= ~self._is_overdetermined(arguments[-1], spread[-1])
         trusted &= (verdict.optimality <= _FACE_LIMIT) | (not self.has_kinks)
         leverage = norm(verdict.X) / positive(norm(details.multipliers[-1]))
         system = CompositeKKT(

@@ -39,7 +39,7 @@ from jaxnear._verifier.verdict import Verdict
 _TIGHTEST, _LOOSEST = 5000, 1e-5  # the first tolerance follows the forward one, from this many ε up to this
 _LEAST_STEPS = 10_000  # a forward solve may be cut short, or be warm-started. This one starts cold
 _LEAST_RHO = 1e-2  # of the initial one, since a solve whose multipliers vanish lowers it without limit
-_STIFFEST = 1000  # times the least curvature: the ρ at which that rounding is a thousand ε
+_STIFFEST = 1000  # times the least curvature: the largest ρ that `softened` leaves a flat block
 _VISIBLE = 1000  # in ε‖X‖: a variance this large is known to a percent
 _COMPARABLE = 1e-2  # of the largest entry: such a variance is known to a hundred ε
 
@@ -225,11 +225,11 @@ class _SplitTangent(Relay):
         if self.fallback is not None:
             self.patience = self.fallback.patience(objective.factors.curvature + objective.typical_ridge)
 
-        self.system, self.tangent, self.blocks = system, tangent, objective.hull.remaining(problem)
+        self.system, self.blocks = system, objective.hull.remaining(problem)
         coordinates, G, offsets = objective.coordinates, tangent.linear_term, tangent.offsets
-        self.scales, self.linear_term = Scales.of(problem), goal.coordinates.gradient_to_x(G)
+        self.scales = Scales.of(problem)
         if system.outer is not None:
-            G = coordinates.gradient_to_y(self.linear_term)
+            G = coordinates.gradient_to_y(goal.coordinates.gradient_to_x(G))
             offsets = [coordinates.to_y(goal.coordinates.to_x(offset)) for offset in offsets]
         self.objective = objective.with_linear_term(
             G - coordinates.gradient_to_y(problem.gradient(problem.zeros()))
