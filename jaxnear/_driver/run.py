@@ -50,11 +50,16 @@ def _with_problem(outcome: Outcome, problem: Problem | None) -> Outcome:
 
 
 def as_fallback(
-    function: Callable[[Problem, Any], Tree], problem: Problem, operands: Any, workspace: int
+    function: Callable[[Problem, Any], Tree],
+    problem: Problem,
+    operands: Any,
+    workspace: int,
+    needed: Array | bool = True,
 ) -> Tree:
     """Return `function(problem, operands)`, in float64 unless a set forbids it.
 
-    The members of a batch go in groups if each needs a `workspace` of that many entries.
+    The members of a batch go in groups if each needs a `workspace` of that many entries. Those that are not
+    `needed` may then be left as zeros.
     """
     rounding = epsilon(problem.A)
 
@@ -67,7 +72,7 @@ def as_fallback(
     program, blank, has_effects = prepared(call, (problem, operands), problem.widens)
     if not workspace or has_effects:  # a callback reports on the whole batch at once
         return program((problem, operands))
-    return in_groups(program, jnp.asarray(True), (problem, operands), blank, workspace)
+    return in_groups(program, jnp.asarray(needed), (problem, operands), blank, workspace)
 
 
 def _run(

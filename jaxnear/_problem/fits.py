@@ -152,6 +152,8 @@ class _Side(Node):
         for _ in range(2):  # one projection leaves rounding error outside the null space
             restricted -= (restricted @ Q) @ adjoint(Q)
         U, s, V = ranked_svd(restricted, 2 * norm(M))
+        # The rank of M N is judged without scaling its columns, so it may lose a direction that M kept.
+        injective &= jnp.sum(s > 0) + jnp.sum(jnp.any(Q != 0, axis=0)) >= len(Q)
         return cls(inverse, divide(V - Q @ (adjoint(Q) @ V), s) @ adjoint(U), False, injective)
 
     def whole(self, R: Array) -> Array:

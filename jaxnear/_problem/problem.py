@@ -41,6 +41,11 @@ class Problem(Node):
         return (self.B is not None) + (self.C is not None)
 
     @property
+    def is_wide(self) -> bool:
+        """Whether B is wide or C is tall, so that the data alone cannot determine X."""
+        return any(size < unknowns for size, unknowns in zip(self.A.shape, self.shape, strict=True))
+
+    @property
     def coupled_axis(self) -> int | None:
         """Return 0 if each column of X is a problem of its own, 1 if each row is, and otherwise `None`."""
         if self.loss is not None and not self.loss._is_entrywise:

@@ -13,9 +13,9 @@ from jaxnear._linalg.secular import secular_root
 from jaxnear._linalg.svd import graded_svd
 from jaxnear._problem.preconditioner import Preconditioner
 from jaxnear._problem.problem import Problem
+from jaxnear._solvers.direct.closed_form import Refining
 from jaxnear._solvers.direct.derivative import OneBlock, Root
 from jaxnear._solvers.direct.low_rank import into_row_spaces
-from jaxnear._solvers.direct.refining import Refining
 from jaxnear._verifier.certificates import Stationary
 from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.verdict import Verdict
@@ -73,7 +73,7 @@ class Tikhonov(Refining):
 
     def conclude(self, state: Any, details: Any, verdict: Verdict) -> Outcome:
         system = self.system(jnp.zeros_like(self.ridge), self.problem.zeros())
-        return Outcome(system=system, root=(verdict.X, verdict.X, verdict.misfit))
+        return self.outcome(system=system, root=(verdict.X, verdict.X, verdict.misfit))
 
 
 class SecularEquation(Tikhonov):
@@ -91,6 +91,10 @@ class SecularEquation(Tikhonov):
         origin = jnp.zeros_like(self.g), jnp.zeros_like(self.center)
         self.range_part, self.null_part = when(jnp.any(self.center != 0), split, origin)
         self.least_curvature = jnp.min(Scales.of(self.problem).gains) ** 2
+
+    def evaluate(self) -> Array:
+        """g belongs to these singular vectors, so it cannot come from another factorisation."""
+        return self.first
 
     def certify(self, unknown: Array) -> Proposal:
         h, ridge, center, radius = self.h, self.ridge, self.center, self.radius
@@ -123,7 +127,7 @@ class SecularEquation(Tikhonov):
     def conclude(self, state: Any, details: tuple[Array, Array], verdict: Verdict) -> Outcome:
         multiplier, Z = details
         normal = jnp.where(multiplier > 0, divide(Z - self.center, safe_norm(Z - self.center)), 0)
-        return Outcome(system=self.system(multiplier, normal), root=(verdict.X, Z, verdict.misfit))
+        return self.outcome(system=self.system(multiplier, normal), root=(verdict.X, Z, verdict.misfit))
 
 
 def _null_part(E: Array, left: Array | None, right: Array | None) -> Array:

@@ -5,7 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._driver.method import Method, Outcome, Proposal, Request
+from jaxnear._driver.method import Outcome, Proposal, Request
+from jaxnear._jax.implicit import nan_unless
+from jaxnear._jax.numerics import largest, norm
 from jaxnear._linalg.products import Pair, add_diagonal, adjoint, sandwich, sandwich_adjoint
 from jaxnear._linalg.spectral import truncate
 from jaxnear._linalg.svd import thin_svd, with_pseudoinverse_derivative
@@ -13,8 +15,9 @@ from jaxnear._problem.kkt import KKTSystem
 from jaxnear._problem.problem import Problem
 from jaxnear._problem.whitening import WhitenedSides
 from jaxnear._sets import forms
-from jaxnear._solvers.direct.refining import Refining
+from jaxnear._solvers.direct.closed_form import ClosedForm, Refining
 from jaxnear._verifier.certificates import Projected, Stationary
+from jaxnear._verifier.tolerances import derivative_limit
 from jaxnear._verifier.verdict import Verdict
 
 
@@ -48,6 +51,10 @@ class _Whitened:
             self.Y, X = columns @ rows, sandwich(Z_B, columns, None) @ sandwich(None, rows, Z_C)
         self.X, self.preconditioner = X + origin, sides.preconditioner(X)
 
+    def system_at(self, answer: Array) -> "_LowRank":
+        """The derivative is taken at Y, so it is only right if the answer is still near the formula's."""
+        return self.system._replace(trusted=norm(answer - self.X) <= derivative_limit(answer) * norm(answer))
+
 
 class Pseudoinverse(Refining):
     """X = B⁺ A C⁺."""
@@ -62,30 +69,34 @@ class Pseudoinverse(Refining):
         return Proposal(Stationary(unknown, self.preconditioner, resolved=resolved, has_derivative=False))
 
     def conclude(self, state: Any, details: None, verdict: Verdict) -> Outcome:
-        return Outcome(system=self.whitened.system, root=self.whitened.Y)
+        return self.outcome(system=self.whitened.system_at(verdict.X), root=self.whitened.Y)
 
 
-class Truncation(Method):
+class Truncation(ClosedForm):
     """X is certified as the unconstrained minimiser for A − Q_B (G − Y) Q_C, where Y is G's truncated SVD."""
 
+    def __init__(self, problem: Problem, request: Request) -> None:
+        super().__init__(problem, request)
+        self.whitened = _Whitened(self.problem)
+        self.first, self.preconditioner = self.whitened.X, self.whitened.preconditioner
+
     def propose(self, state: None, running: Array) -> Proposal:
-        whitened, ridge = _Whitened(self.problem), self.problem.ridge
-        outcome = Outcome(system=whitened.system, root=whitened.Y)
+        whitened, ridge = self.whitened, self.problem.ridge
         if self.problem.sides == 0:
-            return Proposal(Projected(whitened.X), details=outcome)
+            return Proposal(Projected(whitened.X))
         (Q_B, Q_C), (Z_B, Z_C), tail = whitened.bases, whitened.maps, whitened.G - whitened.Y
         certificate = Stationary(
-            whitened.X,
+            self.evaluate(),
             whitened.preconditioner,
             exact_normal=None if ridge is None else ridge * sandwich(Z_B, tail, Z_C),
             discarded=-sandwich(Q_B, tail, Q_C),
             resolved=whitened.preconditioner.is_definite,
             has_derivative=False,
         )
-        return Proposal(certificate, details=outcome)
+        return Proposal(certificate)
 
-    def conclude(self, state: None, details: Outcome, verdict: Verdict) -> Outcome:
-        return details
+    def conclude(self, state: None, details: None, verdict: Verdict) -> Outcome:
+        return self.outcome(system=self.whitened.system_at(verdict.X), root=self.whitened.Y)
 
 
 def _bound(problem: Problem) -> forms.RankBound:
@@ -104,6 +115,7 @@ class _LowRank(KKTSystem):
     right: Array | None
     inverses: Pair
     whole: tuple[Array | bool, ...]
+    trusted: Array | bool = True
 
     def matrix(self, root: Array, problem: Problem) -> Array:
         X = into_row_spaces(sandwich(self.left, root, self.right), problem, self.inverses, self.whole)
@@ -121,4 +133,4 @@ class _LowRank(KKTSystem):
         return root - truncate(root - gradient, rank)
 
     def solve(self, rhs: Array) -> Array:
-        return rhs
+        return nan_unless(self.trusted | (largest(rhs) == 0), rhs)

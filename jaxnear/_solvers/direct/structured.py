@@ -26,8 +26,8 @@ from jaxnear._linalg.spectral import EIGENVALUE_ERROR
 from jaxnear._linalg.svd import whiten
 from jaxnear._problem.preconditioner import Preconditioner
 from jaxnear._problem.problem import Problem
+from jaxnear._solvers.direct.closed_form import Refining
 from jaxnear._solvers.direct.derivative import Affine
-from jaxnear._solvers.direct.refining import Refining
 from jaxnear._verifier.verdict import Verdict
 
 _CLEAR_OF_SHIFT = 300  # the least pivot² / shift for full rank: a pivot² can far exceed the least eigenvalue
@@ -51,8 +51,13 @@ class StructuredFit(Refining):
         self.system, self.first, self.progress = system, system.build(theta), None if is_direct else progress
         self.preconditioner = Preconditioner(system.approximate_inverse, system.resolved, block)
 
+    @property
+    def has_full_rank(self) -> Array | bool:
+        """The Gram matrix shows too little of the rank. Only two sides can hide a direction from CGLS."""
+        return self.progress is not None or self.problem.sides < 2 or super().has_full_rank
+
     def conclude(self, state: Any, details: None, verdict: Verdict) -> Outcome:
-        return Outcome(system=self.system, root=self.system.root(verdict), progress=self.progress)
+        return self.outcome(system=self.system, root=self.system.root(verdict), progress=self.progress)
 
 
 def _factorise(problem: Problem, pattern: Pattern, lengths: Array) -> tuple[Array, Array, Array]:

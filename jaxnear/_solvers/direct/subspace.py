@@ -12,8 +12,8 @@ from jaxnear._linalg.refinement import iterative_refinement
 from jaxnear._problem.fits import Fit, fit_for
 from jaxnear._problem.problem import Problem
 from jaxnear._sets import forms
+from jaxnear._solvers.direct.closed_form import Refining
 from jaxnear._solvers.direct.derivative import Affine
-from jaxnear._solvers.direct.refining import Refining
 from jaxnear._verifier.verdict import Verdict
 
 # A fit can be off by ε κ² of its input, and a correction by ε κ of itself. Refinement stops once
@@ -51,4 +51,4 @@ class SubspaceFit(Refining):
         self.preconditioner = fit.preconditioner(plain.A, block)
 
     def conclude(self, state: Any, details: None, verdict: Verdict) -> Outcome:
-        return Outcome(system=self.system, root=self.system.root(verdict))
+        return self.outcome(system=self.system, root=self.system.root(verdict))

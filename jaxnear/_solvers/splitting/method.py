@@ -68,7 +68,7 @@ class Splitting(Relay, Method):
 
         # A cone needs the completion if B or C is rank deficient, as a wide B or a tall C is sure to be. For
         # other shapes a quick program leaves it out, and asks for the whole program if it finds a deficiency.
-        is_wide = any(size < unknowns for size, unknowns in zip(problem.A.shape, problem.shape, strict=True))
+        is_wide = problem.is_wide
         self.completion = PSDCompletion.of(objective, problem) if stage == Stage.WHOLE or is_wide else None
         self.lacks_completion = (
             stage == Stage.QUICK and isinstance(self.coordinates, Congruence) and not is_wide
