@@ -127,8 +127,9 @@ LAYOUTS = {
         _extended("linear_band_two_sided", planted.bounded_curvature, 6, 3, m=12, n=5),
         _large("nonnegative_44_columns", planted.nonnegative, 44, 3, m=90),
         _large("nonnegative_9x8", planted.nonnegative, 9, 8, m=14, n=12),
-        # The oracle needs minutes for each of these, so only the first five families appear.
+        # The oracle needs minutes for each of these, so only the first few families appear.
         _large("nonnegative_29x29", planted.nonnegative, 29, 29, m=36, n=36, count=5),
+        _large("nonnegative_32x31", planted.nonnegative, 32, 31, m=38, n=38, count=3),
         _large("nonnegative_tall", planted.nonnegative, 8, 1, m=3000),
         _large("doubly_stochastic_21x21", planted.doubly_stochastic, 21, 21, m=45),
         _large("psd_21x21", planted.psd, 21, 21, m=45),

@@ -10,7 +10,7 @@ from benchmarks.census.runner import load, shares_by_family, summary, totals
 from benchmarks.compilation import quick_environment
 from benchmarks.timing import Options, Table
 
-REPORT_SEED = 4
+REPORT_SEED = 5
 # A TPU's factorisations take long to compile on the CPU, so it gets one layout for each kind of method.
 TPU_LAYOUTS = (
     *("nonnegative", "nonnegative_wide", "markov", "doubly_stochastic", "psd", "correlation_floor_weights"),
