@@ -2,11 +2,15 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
+_KNOWS_SMALL_CALLS = jax.__version_info__ < (0, 13)  # the attributes are undocumented, and tried up to here
 _LONG_SUM = 2**14  # entries. Beyond that, a product sums columns several times faster than a reduction
 _SHARED_SUM = 2**10  # entries. Longer sums are left to `sums_along`, whose kernels suit them
 _SLABS = 8  # of rows, added first. That fuses with what makes the entries, which are then never stored
@@ -28,6 +32,27 @@ def unfused(M: Array) -> Array:
 def unfolded(M: Array) -> Array:
     """Return a constant M unchanged, so that XLA does not reduce it while compiling, entry by entry."""
     return lax.optimization_barrier(M)
+
+
+def as_one_kernel(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Have XLA compile a function for one CPU as one native kernel, loops included.
+
+    A step of a small loop then costs nanoseconds, where each of its kernels would cost a microsecond. The
+    function may hold no LAPACK call, sort, scatter or FFT. It is right without the attributes.
+    """
+
+    @jax.jit
+    def reading_all(operands: Any) -> tuple[Any, list[Array]]:
+        """XLA aborts if such a kernel has a parameter that it never reads."""
+        return function(operands), [x.ravel()[0] != 0 for x in jax.tree.leaves(operands)]
+
+    def call(operands: Any) -> Any:
+        if not _KNOWS_SMALL_CALLS or any(jnp.size(x) == 0 for x in jax.tree.leaves(operands)):
+            return function(operands)
+        results = set_xla_metadata(reading_all(operands), xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(results)[0]
+
+    return call
 
 
 def stored_adjoint(M: Array) -> Array:

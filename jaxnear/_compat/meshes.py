@@ -31,6 +31,21 @@ def is_sharded(tree: Any) -> bool:
     return any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
 
 
+def row_blocks(M: Array) -> int:
+    """Return among how many devices the compiler may have divided the rows of a tall matrix, or else 1."""
+    mesh, (rows, columns) = jax.typeof(M).sharding.mesh, M.shape
+    count = math.prod(mesh.shape[name] for name in mesh.auto_axes)
+    return count if count > 1 and rows % count == 0 and rows > 2 * count * columns else 1
+
+
+def is_for_one_device(context: Any) -> bool:
+    """Return whether a program that is being lowered will not be partitioned. One that is exported may be."""
+    module = context.module_context
+    return (
+        getattr(module.axis_context, "num_devices", None) == 1 and not module.lowering_parameters.for_export
+    )
+
+
 def can_evaluate_now() -> bool:
     """Return whether `jax.ensure_compile_time_eval` works here. Inside `shard_map` it does not."""
     return not jax.sharding.get_abstract_mesh().manual_axes

@@ -35,8 +35,9 @@ class Fallback(Protocol):
     def is_factorised(self) -> bool:
         """Whether it factorises f's Hessian on a face. Only then does it also serve tangents."""
 
-    def patience(self, curvatures: Array) -> Array | int:
-        """Return how many steps of the splitting cost about as much, given the eigenvalues of f's Hessian."""
+    @property
+    def patience(self) -> int:
+        """How many steps of the splitting cost about as much."""
 
     def solve(
         self, goal: Goal, needed: Array, given: Candidate, attempt: Array, max_steps: Array

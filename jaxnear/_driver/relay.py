@@ -54,7 +54,6 @@ class Relay(Solver):
     """A subclass is the quick method: it defines `begin` and `certify`, and `run` if it `resumes`."""
 
     resumes: ClassVar[bool] = True
-    patience: Array | int = 0  # the quick method's budget of steps before the fallback
     is_doubtful: Array | bool = False  # the fallback is to be tried even if the quick answer passes
 
     def __init__(
@@ -171,7 +170,8 @@ class Relay(Solver):
 
     def _last_quick_step(self, tally: Tally) -> Array:
         last = jnp.where(tally.stalled, 0, self.limits.max_steps)
-        budget = jnp.where((tally.runs < _RUNS) & (tally.fallbacks == 0), self.patience, 0)
+        patience = 0 if self.fallback is None else self.fallback.patience
+        budget = jnp.where((tally.runs < _RUNS) & (tally.fallbacks == 0), patience, 0)
         return jnp.where(self._may_fall_back(tally), jnp.minimum(last, budget), last)
 
     def _after_quick(self, state: RelayState, running: Array) -> tuple[RelayState, Array]:

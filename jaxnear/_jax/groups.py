@@ -9,8 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxnear._compat.kernels import as_one_kernel
 from jaxnear._compat.meshes import is_sharded
 from jaxnear._compat.settings import with_batching_rule
 from jaxnear._jax.loop import when, while_loop
@@ -24,7 +25,7 @@ _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**15, 2**24
 
 def group_size(workspace: int, platform: str) -> int:
     """Return how many instances to serve at once. It affects only speed and memory."""
-    entries = _CPU_ENTRIES if platform == "cpu" else _ACCELERATOR_ENTRIES
+    entries = _CPU_ENTRIES if platform in ("cpu", "lone cpu") else _ACCELERATOR_ENTRIES
     return max(entries // max(workspace, 1), 1)
 
 
@@ -37,6 +38,24 @@ def in_groups(
     `workspace` is the number of entries in the function's largest array.
     """
     return _batched(jax.jit(function), workspace, 0)(*covary((needed, operands, otherwise)))
+
+
+def one_by_one(function: Callable[[Any], Tree]) -> Callable[[Any], Tree]:
+    """Return a function that closes over no arrays as one CPU kernel, which a `vmap` loops over.
+
+    Each instance then runs in the cache, and stops at its own last step. It is for the platform "lone cpu".
+    """
+
+    def rule(size: int, is_batched: Any, operands: Any) -> Tree:
+        def loop(operands: Any) -> Tree:
+            def instance(i: Array) -> Tree:
+                return function(jax.tree.map(lambda flag, x: x[i] if flag else x, is_batched[0], operands))
+
+            return lax.map(instance, jnp.arange(size, dtype=jnp.uint32))
+
+        return one_by_one(loop)(operands)
+
+    return with_batching_rule(as_one_kernel(function), rule)
 
 
 def _batched(function: Callable[[Any], Tree], workspace: int, rank: int) -> Callable[..., Tree]:
@@ -66,7 +85,7 @@ def _batched(function: Callable[[Any], Tree], workspace: int, rank: int) -> Call
 
 def _serve(function: Callable[[Any], Tree], size: int, needed: Array, operands: Any, otherwise: Tree) -> Tree:
     batch, rank, count = needed.shape, needed.ndim, needed.size
-    (queue,), waiting = jnp.nonzero(needed.ravel(), size=count), jnp.sum(needed, dtype=jnp.int32)
+    queue, waiting = jnp.argsort(~needed.ravel()), jnp.sum(needed, dtype=jnp.int32)
     length = jax.core.min_dim(size, count)  # `count` is a symbol in an export for any size of batch
     axes = jax.tree.map(lambda x: 0 if x.shape[:rank] != (1,) * rank or count == 1 else None, operands)
 

@@ -6,9 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
-from jaxnear._compat.meshes import unraveller
 from jaxnear._jax.mesh import covary
 from jaxnear._jax.node import Node
 from jaxnear._jax.numerics import Tree, largest, total
@@ -49,17 +47,20 @@ def _implicit(root: Any, context: Any, tangents: Any) -> Any:
 
 def _linear_solve(operator: Callable[[Tree], Tree], rhs: Tree, solve: Callable[[Tree], Tree]) -> Tree:
     """Solve with a self-adjoint operator. JAX transposes without conjugating, hence the two conjugations."""
-    # As one vector, since JAX cannot transpose a solve whose right side has a leaf that is constant.
-    vector, unravel = ravel_pytree(rhs)[0], unraveller(rhs)
+    # JAX cannot transpose a solve whose right side has a leaf that is constant, so each is made to depend on
+    # all. The compiler removes that. Joining them in one vector would gather the rows of a sharded leaf.
+    link = total(jnp.sum(leaf).real for leaf in jax.tree.leaves(rhs))
+    rhs = jax.tree.map(lambda leaf: jnp.where(False, link.astype(leaf.dtype), leaf), rhs)
 
-    def flat(function: Callable[[Tree], Tree]) -> Callable[[Array], Array]:
-        return lambda x: ravel_pytree(function(unravel(x)))[0]
+    @jax.jit  # so that its two uses share one trace
+    def inverse(b: Tree) -> Tree:
+        return jax.tree.unflatten(jax.tree.structure(b), jax.tree.leaves(solve(b)))
 
-    inverse = jax.jit(flat(solve))  # so that its two uses share one trace
-    return unravel(
-        lax.custom_linear_solve(
-            flat(operator), vector, lambda _, b: inverse(b), lambda _, b: inverse(b.conj()).conj()
-        )
+    def conjugate(tree: Tree) -> Tree:
+        return jax.tree.map(jnp.conj, tree)
+
+    return lax.custom_linear_solve(
+        operator, rhs, lambda _, b: inverse(b), lambda _, b: conjugate(inverse(conjugate(b)))
     )
 
 

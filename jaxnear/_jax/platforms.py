@@ -16,6 +16,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxnear._compat.meshes import is_for_one_device
 from jaxnear._compat.settings import enable_x64, pinned_settings
 from jaxnear._jax.mesh import alike
 from jaxnear._jax.numerics import Tree
@@ -36,6 +37,7 @@ def for_platform(
 ) -> Tree:
     """Return `function(platform, start, operands)`, which has the types of `start`.
 
+    The platform is one of `PLATFORMS`, or "lone cpu" in a program that is sure to stay on one CPU device.
     The function may close over no traced array, have no other `effects`, and is never differentiated. If it
     `wants_x64`, it may use float64 on the platforms that have it, whatever the caller has set.
     """
@@ -60,7 +62,7 @@ def in_double_precision(
     """
 
     def run(platform: str, start: Tree, operands: Any) -> Tree:
-        can_widen = platform in WITH_DOUBLE and jax.config.read("jax_enable_x64")
+        can_widen = platform.removeprefix("lone ") in WITH_DOUBLE and jax.config.read("jax_enable_x64")
         given = jax.tree.map(_widened, (start, operands)) if can_widen else (start, operands)
         return jax.tree.map(lambda x, like: x.astype(like.dtype), function(*given), start)
 
@@ -142,6 +144,7 @@ def _lowered(platform: str, context: Any, *operands: Any, call: Any, x64: _X64, 
     # program.
     x64 = x64._replace(is_wanted=x64.is_wanted and not context.dim_var_values)
     with x64.settings(platform):  # around the lowering too, since some of JAX's rules trace
+        platform = "lone cpu" if platform == "cpu" and is_for_one_device(context) else platform
         return mlir.lower_fun(functools.partial(call, platform), multiple_results=True)(context, *operands)
 
 

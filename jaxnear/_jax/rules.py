@@ -1,4 +1,4 @@
-"""Functions that return their first argument as it is, and define its derivative."""
+"""Functions whose derivative comes from other code than their value."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxnear._compat.custom_rules import partial_jvp, sealed
 from jaxnear._compat.settings import pinned_settings
+from jaxnear._jax.loop import when
 
 
 def tangent_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
@@ -31,6 +32,23 @@ def tangent_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
 
     function.defjvp(jvp, symbolic_zeros=True)
     return function
+
+
+def with_shortcut(
+    function: Callable[[Any], Any], shortcut: Callable[[Any], tuple[Any, Array]]
+) -> Callable[[Any], Any]:
+    """Return `function`, whose value comes from `shortcut` if that succeeds and no derivative is taken.
+
+    Neither may close over an array.
+    """
+
+    @jax.custom_jvp
+    def quickly(operands: Any) -> Any:
+        value, succeeded = shortcut(operands)
+        return when(~succeeded, lambda: function(operands), value)
+
+    quickly.defjvp(pinned_settings()(lambda x, dx: partial_jvp(function, x[0], dx[0])), symbolic_zeros=True)
+    return quickly
 
 
 def directional(function: Callable[[Any], Any], point: Any, direction: Any) -> Any:

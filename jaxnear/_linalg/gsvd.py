@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._compat.kernels import stored_adjoint, unfused
+from jaxnear._compat.meshes import row_blocks
 from jaxnear._jax.loop import when
 from jaxnear._jax.numerics import divide, epsilon, norm, positive
 from jaxnear._linalg import lapack
@@ -41,6 +42,7 @@ def gsvd(B: Array | None, D: Array | None, *, rough: bool = False) -> Gsvd:
         ones = jnp.ones_like(s)
         return Gsvd(V, adjoint(V), *((ones, s) if B is None else (s, ones)))
 
+    B, D = (M if row_blocks(M) == 1 else lapack.qr(M)[1] for M in (B, D))  # stacking would gather their rows
     sizes = [positive(norm(side)) for side in (B, D)]
     stack = jnp.concatenate([B / sizes[0], D / sizes[1]])
     lengths = positive(column_norms(stack))

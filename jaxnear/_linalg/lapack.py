@@ -2,11 +2,12 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._compat.lapack_threads import guarded_against_hangs
-from jaxnear._compat.meshes import shardable_qr
+from jaxnear._compat.meshes import row_blocks, shardable_qr
 from jaxnear._linalg import tiny
 from jaxnear._linalg.products import diagonal
 
@@ -50,9 +51,21 @@ def determinant(M: Array) -> Array:
     return jnp.linalg.det(M)
 
 
-@guarded_against_hangs
 def qr(M: Array) -> tuple[Array, Array]:
-    """Return Q and R of a matrix that is not wide."""
+    """Return Q and R of a matrix that is not wide.
+
+    LAPACK would gather rows that are spread over devices. So each device factorises its own, and only their
+    triangles are stacked and factorised again (TSQR: Demmel, Grigori, Hoemmen and Langou 2012).
+    """
+    if (count := row_blocks(M)) == 1:
+        return _qr(M)
+    Q, R = jax.vmap(_qr)(M.reshape(count, -1, M.shape[1]))
+    joining, R = _qr(R.reshape(-1, M.shape[1]))
+    return (Q @ joining.reshape(count, *R.shape)).reshape(M.shape), R
+
+
+@guarded_against_hangs
+def _qr(M: Array) -> tuple[Array, Array]:
     return shardable_qr(M)
 
 

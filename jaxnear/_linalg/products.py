@@ -81,5 +81,9 @@ def sandwich(L: Array | None, X: Array, R: Array | None) -> Array:
 
 
 def sandwich_adjoint(L: Array | None, Y: Array, R: Array | None) -> Array:
-    """Return Lᴴ Y Rᴴ."""
+    """Return Lᴴ Y Rᴴ. A vector is transposed in place of the matrix, which XLA would read across its rows."""
+    if L is not None and R is None and L.ndim == 2 and Y.shape[1] == 1:
+        return adjoint(adjoint(Y) @ L)
+    if R is not None and L is None and R.ndim == 2 and Y.shape[0] == 1:
+        return adjoint(R @ adjoint(Y))
     return sandwich(None if L is None else adjoint(L), Y, None if R is None else adjoint(R))

@@ -14,7 +14,9 @@ from jaxnear._compat.kernels import stored_adjoint
 from jaxnear._jax.implicit import System, implicit, nan_unless, with_value
 from jaxnear._jax.loop import when
 from jaxnear._jax.numerics import binary_scale, divide, epsilon, largest, norm
-from jaxnear._linalg import lapack
+from jaxnear._jax.rules import with_shortcut
+from jaxnear._linalg import lapack, tiny
+from jaxnear._linalg.by_products import newton_schulz
 from jaxnear._linalg.products import add_diagonal, adjoint, diagonal, hermitian_part, sandwich
 from jaxnear._linalg.simplex import Slice
 from jaxnear._linalg.svd import thin_svd
@@ -116,6 +118,19 @@ def polar_factor(left: Array, right: Array | None, proper: bool = False) -> tupl
             size = s[0] if right is None else _spread(left, right, U[:, -2:], V[:, -2:])
             is_unique = s[-2] + s[-1] > EIGENVALUE_ERROR * epsilon(s) * size
     return implicit(_Polar(U, s, V, is_unique), (U @ adjoint(V), (V * s) @ adjoint(V)), G)[0], V
+
+
+def nearest_isometry(A: Array, proper: bool) -> Array:
+    """Return the same for one matrix, by products where that is quicker. A CPU has `tiny` for the least."""
+
+    def by_svd(A: Array) -> Array:
+        return polar_factor(A, None, proper)[0]
+
+    def by_products(A: Array) -> tuple[Array, Array]:
+        Q, converged = newton_schulz(A)
+        return Q, converged & (lapack.determinant(Q) > 0) if proper else converged
+
+    return by_svd(A) if A.shape in tiny.SHAPES else with_shortcut(by_svd, by_products)(A)
 
 
 def _spread(left: Array, right: Array, U: Array, V: Array) -> Array:

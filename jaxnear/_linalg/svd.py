@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._compat.kernels import unfused
+from jaxnear._compat.meshes import row_blocks
 from jaxnear._jax.loop import when
 from jaxnear._jax.numerics import divide, epsilon, few_roundings, largest, positive
 from jaxnear._jax.rules import dense, tangent_rule
@@ -59,7 +60,7 @@ def singular_values(M: Array) -> Array:
 def _needs_qr_first(M: Array) -> bool:
     """Return whether to take the SVD of a tall M from the triangle of its QR factorisation."""
     rows, columns = M.shape
-    return columns <= _CUDA_SMALL and rows > min(2 * columns, _CUDA_SMALL)
+    return (columns <= _CUDA_SMALL and rows > min(2 * columns, _CUDA_SMALL)) or row_blocks(M) > 1
 
 
 def ranked_svd(M: Array, size: Array | None = None) -> tuple[Array, Array, Array]:

@@ -24,7 +24,7 @@ from jaxnear._jax.implicit import nan_unless
 from jaxnear._jax.loop import while_loop
 from jaxnear._jax.numerics import binary_floor, epsilon, every, total
 
-_SHAPES = (2, 2), (3, 3)
+SHAPES = (2, 2), (3, 3)
 _LARGE_BATCH = 1000  # matrices. Fewer cost LAPACK a millisecond or two, which does not repay the compilation
 _MOST_SWEEPS = 30  # as in LAPACK's Jacobi SVD. Four are usual, and a singular matrix can need a dozen
 _NEGLIGIBLE = 2  # in ε: the cosine that rounding may leave between two orthogonal columns
@@ -40,7 +40,7 @@ def in_large_batches(entrywise: Factorisation) -> Callable[[Factorisation], Fact
 
     def decorate(function: Factorisation) -> Factorisation:
         def chosen(M: Array) -> Any:
-            is_tiny = M.shape in _SHAPES and not jnp.iscomplexobj(M)
+            is_tiny = M.shape in SHAPES and not jnp.iscomplexobj(M)
             return _by_count(entrywise, function)(M) if is_tiny else function(M)
 
         return functools.wraps(function)(chosen)

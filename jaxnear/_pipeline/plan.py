@@ -6,6 +6,7 @@ from jaxnear._problem.problem import Problem
 from jaxnear._sets import forms
 from jaxnear._solvers.active_set.fallback import ActiveSet
 from jaxnear._solvers.active_set.method import Sweep
+from jaxnear._solvers.active_set.parts import can_sweep
 from jaxnear._solvers.composite.method import Composite
 from jaxnear._solvers.dense_lagrangian import DenseLagrangian
 from jaxnear._solvers.direct.ball import SecularEquation, Tikhonov
@@ -83,7 +84,7 @@ def _quick_method(problem: Problem, method: str) -> type[Method]:
             return SubspaceFit
         case (forms.Equations() | forms.HermitianEigenvector() | forms.FixedTrace(),) if problem.is_plain:
             return SubspaceFit
-    return Sweep if Sweep.suits(problem) else Splitting
+    return Sweep if can_sweep(problem) else Splitting
 
 
 def _choose_nonconvex(problem: Problem, method: str) -> type[Method]:

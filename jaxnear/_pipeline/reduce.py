@@ -3,17 +3,21 @@
 With B = Q R, column j of A − B X C has the squared length ‖(Qᴴ A − R X C)ⱼ‖² + dⱼ², where dⱼ is the distance
 of A's column from the range of Q. So A becomes Qᴴ A with one more row, d, and B becomes R with a row of
 zeros. Every X keeps its residual, column by column. C is reduced in the same way, on the transposed problem.
+A reflection then mixes the last row into the others. Otherwise the misfit of an interior minimiser would be
+zero in every row that B has, and so would the rounding error by which its gradient is judged.
 
 The factorisation moves each column of B by about √m·ε, which moves X by up to κ² times that if the residual
 is as large as the fit. So the short data are used only if this is within the verifier's aim.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._compat.kernels import outer_thin, stored_adjoint, sums_along, unfused
 from jaxnear._compat.settings import pinned_settings
 from jaxnear._jax.numerics import epsilon, every, largest, square
 from jaxnear._linalg import lapack
@@ -42,8 +46,12 @@ def is_reducible(arguments: Arguments) -> bool:
     is_well_formed = all(M.ndim == 2 and M.shape[axis] == length for M, length, axis in sides)
     if not is_well_formed or not (A.ndim == 2 or C is None) or not (_is_tall(B, 0) or _is_tall(C, 1)):
         return False
-    is_half = any(M.dtype.itemsize < 4 and M.dtype.kind not in "biu" for M in (A, B, C) if M is not None)
-    return not is_half and not has_function(arguments.constraint)
+    return not is_half(arguments) and not has_function(arguments.constraint)
+
+
+def is_half(arguments: Arguments) -> bool:
+    """Return whether some of the data have 16 bits or fewer, and so could not hold their reduced form."""
+    return any(M.dtype.itemsize < 4 and M.dtype.kind not in "biu" for M in arguments[:3] if M is not None)
 
 
 def _is_tall(M: Array | None, axis: int) -> bool:
@@ -56,23 +64,34 @@ def reduce(A: Array, B: Array | None, C: Array | None) -> tuple[Sides, Array]:
     dtype, is_vector, checks = data_dtype(A, B, C), A.ndim == 1, []
     A, B, C = jax.tree.map(lambda M: jnp.asarray(M).astype(dtype), (A, B, C))
     if _is_tall(B, 0):
-        A, B, is_faithful = _without_rows(A.reshape(len(A), -1), B)
-        checks.append(is_faithful)
+        A, B, check = _without_rows(A.reshape(len(A), -1), B)
+        checks.append(check)
     if _is_tall(C, 1):
-        A, C, is_faithful = _without_rows(A.T, C.T)
+        A, C, check = _without_rows(A.T, C.T)
         A, C = A.T, C.T
-        checks.append(is_faithful)
+        checks.append(check)
     return (A[:, 0] if is_vector else A, B, C), every(checks)
 
 
 def _without_rows(A: Array, B: Array) -> tuple[Array, Array, Array]:
     Q, R = lapack.qr(B)
-    inside = adjoint(Q) @ A
-    short = jnp.concatenate([inside, safe_column_norms(A - Q @ inside)[None].astype(A.dtype)])
-    # With unit columns, ‖R⁻¹‖² in Frobenius's norm stands for κ². It is NaN or Inf if B is not finite.
+    inside = stored_adjoint(Q) @ A
+    distances = jnp.sqrt(sums_along(square(A - unfused(outer_thin(Q, adjoint(inside)))), 0))
+    return _reflected(inside, distances), _reflected(R, 0), is_faithful(R, len(B), [inside, distances])
+
+
+def is_faithful(R: Array, rows: int, short: Any) -> Array:
+    """Return whether the triangle R of a matrix of so many rows, and the `short` A, stand for the data."""
+    # With unit columns, ‖R⁻¹‖² in Frobenius's norm stands for κ². It is NaN or Inf if R is not finite.
     squared_condition = jnp.sum(square(lapack.invert_upper(R / safe_column_norms(R))))
-    is_faithful = squared_condition * math.sqrt(len(B)) * epsilon(B) <= limits_and_aims(B)[1].X
-    # The data are not yet scaled, so a tiny one may have lost its products to underflow.
-    least = jnp.finfo(B.dtype).tiny ** 0.5
-    is_in_range = every(largest(M) > least for M in (short, R))
-    return short, jnp.pad(R, ((0, 1), (0, 0))), is_faithful & is_in_range & jnp.all(jnp.isfinite(short))
+    # The data are not yet scaled, so tiny ones may have lost their squares to underflow.
+    least, sizes = jnp.finfo(R.dtype).tiny ** 0.5 / epsilon(R), (largest(short), largest(R))
+    is_in_range = every((size > least) & jnp.isfinite(size) for size in sizes)
+    return is_in_range & (squared_condition * math.sqrt(rows) * epsilon(R) <= limits_and_aims(R)[1].X)
+
+
+def _reflected(rows: Array, last: Array | float) -> Array:
+    """Stack the rows on one more, and apply the reflection that spreads that one evenly over all."""
+    size = len(rows) + 1
+    height = (jnp.sum(rows, axis=0, keepdims=True) / size**0.5 + (1 + size**-0.5) * last) / (1 + size**0.5)
+    return jnp.concatenate([rows - height, last - (1 + size**0.5) * height])

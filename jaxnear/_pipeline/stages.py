@@ -23,6 +23,7 @@ from jaxnear._jax.programs import Programs
 from jaxnear._pipeline.instance import Options, solve_instance
 from jaxnear._pipeline.read import Arguments, dtypes, shapes, unreachable
 from jaxnear._pipeline.reduce import is_reducible, reduce
+from jaxnear._pipeline.span import has_small_span, into_span, out_of_span
 from jaxnear._pipeline.vectors import as_columns
 from jaxnear._sets.callables import has_function
 from jaxnear._solution import Solution
@@ -51,13 +52,32 @@ def run(arguments: Arguments, listener: Any, options: Options) -> Result:
 
     is_single = all(M.ndim <= 2 for M in arguments.data().values())
     effort = Effort.SINGLE if is_single and jax.default_backend() == "cpu" else Effort.FULL
+    is_slight = effort == Effort.SINGLE and _is_small(arguments) and _is_rare(arguments)
     # Once a small problem is frequent, a second program costs more than its shorter data save.
-    if is_single and is_reducible(arguments) and (not _is_small(arguments) or _is_rare(arguments)):
+    if is_single and is_reducible(arguments) and (is_slight or not _is_small(arguments)):
         (A, B, C), is_faithful = _reducers[effort](*arguments[:3])
         if _on_host(is_faithful):
             arguments = arguments._replace(A=A, B=B, C=C)
-    is_slight = effort == Effort.SINGLE and _is_small(arguments) and _is_rare(arguments)
-    program = programs[Effort.SMALL if is_slight else effort]
+            is_slight = is_slight or (
+                effort == Effort.SINGLE and _is_small(arguments) and _is_rare(arguments)
+            )
+    in_stages = functools.partial(
+        _in_stages, programs[Effort.SMALL if is_slight else effort], listener, options, complaint
+    )
+    if is_single and has_small_span(arguments):
+        (A, B, C), Q, is_faithful = _into_span(*arguments[:3])
+        if _on_host(is_faithful):
+            small = in_stages(arguments._replace(A=A, B=B, C=C))
+            X = _out_of_span(arguments.constraint, Q, small.solution.X)
+            return small._replace(
+                solution=small.solution._replace(X=X), checked=small.checked and (X, small.checked[1])
+            )
+    return in_stages(arguments)
+
+
+def _in_stages(
+    program: Any, listener: Any, options: Options, complaint: str | None, arguments: Arguments
+) -> Result:
     options = options._replace(stage=min(options.stage, Stage.QUICK))
     result = program(arguments, listener, None, options, complaint)
     while result.next_stage is not None and (stage := Stage(_on_host(result.next_stage))):
@@ -158,3 +178,4 @@ def _for_each_effort(function: Callable[..., Any], **settings: Any) -> dict[Effo
 
 _programs = Programs(functools.partial(_for_each_effort, _solve_batch, static_argnums=(3, 4)))
 _reducers = _for_each_effort(reduce)
+_into_span, _out_of_span = jax.jit(into_span), jax.jit(out_of_span)

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnear._compat.meshes import row_blocks
 from jaxnear._jax.node import Node
 from jaxnear._jax.numerics import divide, is_double, largest
 from jaxnear._linalg.polyhedron import Polyhedron
@@ -131,14 +132,19 @@ class Problem(Node):
         self = self.frozen()
         if self.ridge is None:
             return self
-        p, q = self.shape
-        root = jnp.sqrt(self.ridge).astype(self.A.dtype)
-        if self.C is None:
-            assert self.B is not None
-            B = jnp.concatenate([self.B, root * jnp.eye(p, dtype=root.dtype)])
-            return self._replace(A=jnp.pad(self.A, ((0, p), (0, 0))), B=B, ridge=None)
-        C = jnp.concatenate([self.C, root * jnp.eye(q, dtype=root.dtype)], axis=1)
-        return self._replace(A=jnp.pad(self.A, ((0, 0), (0, q))), C=C, ridge=None)
+        A, side = (self.A, self.B) if self.C is None else (self.A.T, self.C.T)
+        assert side is not None
+        # If the rows are spread over devices, each appends its own share of √ridge·I, and none has to move.
+        count, size = row_blocks(side), side.shape[1]
+        root = jnp.sqrt(self.ridge / count).astype(A.dtype) * jnp.eye(size, dtype=A.dtype)
+        A, side = (jnp.pad(M.reshape(count, -1, M.shape[1]), ((0, 0), (0, size), (0, 0))) for M in (A, side))
+        side += jnp.pad(root, ((side.shape[1] - size, 0), (0, 0)))
+        A, side = (M.reshape(-1, M.shape[2]) for M in (A, side))
+        return (
+            self._replace(A=A, B=side, ridge=None)
+            if self.C is None
+            else self._replace(A=A.T, C=side.T, ridge=None)
+        )
 
     def polar_operands(self) -> tuple[Array, Array | None, bool]:
         """Return two factors of Bᴴ A Cᴴ, for at most one side, and whether they are those of its transpose.

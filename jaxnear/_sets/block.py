@@ -42,6 +42,7 @@ class Block(Node):
     _is_set: ClassVar[bool] = True  # if not, it must define `_terms` and `_divided`
     _has_image: ClassVar[bool] = False  # its prox acts on `_image(X)`, a real column, and not on X
     _cancels: ClassVar[bool] = False  # its prox of Z may cancel, leaving an error of ε‖Z‖ even if ‖X‖ ≪ ‖Z‖
+    _has_shortcut: ClassVar[bool] = False
     _hermitian: ClassVar[bool] = False  # it is finite only for Hermitian matrices
     _pins_entries: ClassVar[bool] = False  # its prox sets entries, which makes their tangents exact
     _units: ClassVar[Any] = 1.0  # with an image: that has rows of about unit length as a map of X / _units
@@ -50,6 +51,10 @@ class Block(Node):
 
     def _prox(self, coordinates: Any) -> Prox:
         """Return the prox of the function of Y = coordinates.to_y(X)."""
+        raise NotImplementedError
+
+    def _shortcut(self, Z: Array) -> tuple[Array, Array]:
+        """Return the projection by a quicker way, and whether that worked. Required if it `_has_shortcut`."""
         raise NotImplementedError
 
     def _image(self, X: Array) -> Array:

@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._jax.loop import when
 from jaxnear._jax.node import drop_unused, static
 from jaxnear._jax.numerics import binary_scale, divide, largest, safe_norm
+from jaxnear._linalg.by_products import cap_singular_values, is_contraction
 from jaxnear._linalg.coordinates import Change, Scaling
 from jaxnear._linalg.pattern import Shape
 from jaxnear._sets import forms
 from jaxnear._sets.base import Constraint, require_finite
 from jaxnear._sets.block import parameter
 from jaxnear._sets.callables import as_partial, closed, name_of
-from jaxnear._sets.norms import Norm, require_function
+from jaxnear._sets.norms import Norm, Spectral, require_function
 from jaxnear._sets.prox import Map, Prox
 
 
@@ -59,7 +61,8 @@ class NormBall(Constraint):
         center = jnp.zeros_like(like) if self.center is None else jnp.broadcast_to(self.center, like.shape)
         if self.norm is None:
             return (NormBall(self.radius, center),)
-        return (_OtherBall(self.radius / self.norm.factor, center, self.norm),)
+        kind = _SpectralBall if isinstance(self.norm, Spectral) else _OtherBall
+        return (kind(self.radius / self.norm.factor, center, self.norm),)
 
     def _projector(self, coordinates: Scaling) -> Map:
         def project(X: Array) -> Array:
@@ -111,6 +114,20 @@ class _OtherBall(Constraint):
         unit = binary_scale(X - self.center)
         excess = unit * jnp.sum(self.norm._terms((X - self.center) / unit)) - self.radius
         return divide(jnp.maximum(excess, 0), self.radius + largest(X))
+
+
+class _SpectralBall(_OtherBall):
+    _has_shortcut = True
+
+    def _shortcut(self, Z: Array) -> tuple[Array, Array]:
+        X, is_accurate = cap_singular_values(Z - self.center, self.radius)
+        return self.center + X, is_accurate
+
+    def _violation(self, X: Array) -> Array:
+        is_inside = is_contraction((X - self.center) / jnp.where(self.radius > 0, self.radius, 1)) & (
+            self.radius > 0
+        )
+        return when(~is_inside, lambda: _OtherBall._violation(self, X), jnp.zeros_like(self.radius))
 
 
 class Projection(Constraint):

@@ -50,6 +50,7 @@ _REFINEMENTS = 40  # each is two products with the factor, so all cost less than
 
 class DenseLagrangian(NamedTuple):
     attempts: int = 2  # the second starts from the first one's answer, with a larger ρ
+    patience: int = _COST
     is_exact: bool = False
     is_factorised: bool = True
 
@@ -58,9 +59,6 @@ class DenseLagrangian(NamedTuple):
         parts = 2 if jnp.iscomplexobj(problem.A) else 1
         unknowns, equations = parts * problem.shape[0] * problem.shape[1], parts * problem.A.size
         return cls() if unknowns <= _MOST_UNKNOWNS and unknowns * equations <= _MOST_ENTRIES else None
-
-    def patience(self, curvatures: Array) -> int:
-        return _COST
 
     def solve(
         self, goal: Goal, needed: Array, given: Candidate, attempt: Array, max_steps: Array

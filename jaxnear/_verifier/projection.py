@@ -100,8 +100,7 @@ def verify_polar(problem: Problem, Q: Array, V: Array) -> Verdict:
     """
     (left, right, is_turned), (form,) = problem.polar_operands(), problem.forms
     verdict = verify_projection(problem, form.scale * (Q.T if is_turned else Q))
-    if right is None:
-        return verdict
+    assert right is not None
     limit, noise = limits_and_aims(Q)[0].X, BACKWARD_ERROR * epsilon(Q)
     overlap = norm(add_diagonal(adjoint(V) @ V, -1))
     Q, turned = Q @ V, right @ V

@@ -9,7 +9,7 @@ from jaxnear._compat.kernels import sums_along, sums_of
 from jaxnear._jax.node import Node, static
 from jaxnear._jax.numerics import square
 from jaxnear._linalg.coordinates import Change, Scaling
-from jaxnear._linalg.products import Pair, safe_column_norms, sandwich, transposed
+from jaxnear._linalg.products import Pair, safe_column_norms, sandwich, sandwich_adjoint, transposed
 from jaxnear._problem.problem import Problem
 
 
@@ -75,7 +75,7 @@ class Scales(Node):
         Times ε, that is how far rounding B and C moves it.
         """
         (left, right), (B, C) = self.lengths, self.squares
-        variance = sandwich(transposed(B), square(self.problem.weigh(misfit)), transposed(C))
+        variance = sandwich_adjoint(B, square(self.problem.weigh(misfit)), C)
         return sandwich(left, jnp.sqrt(variance), right)
 
     def spread_to_fit(self, X: Array) -> tuple[Array, Array]:

@@ -6,17 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._driver.goal import Candidate, Goal
-from jaxnear._jax.loop import when
-from jaxnear._jax.numerics import select
 from jaxnear._problem.problem import Problem
-from jaxnear._solvers.active_set.parts import can_sweep, pivoted, shares_products, starting_vertex, swept
+from jaxnear._solvers.active_set.parts import can_sweep, pivoted, starting_vertex
 from jaxnear._solvers.active_set.pivoting import capacity
 from jaxnear._solvers.active_set.task import Task, Vertex
-from jaxnear._verifier.scales import Scales
 
 _MOST_ENTRIES = 900**2  # of the directions. At that size a part takes a second or two
-_PIVOTING_COST, _SWEEP_COST, _COST_PER_DIRECTION = 200, 80, 2  # in steps of the splitting
-_EASY_SPREAD = 1000  # a condition number of f's Hessian beyond which the splitting seldom beats a sweep
+_PIVOTING_COST, _COST_PER_DIRECTION = 200, 2  # in steps of the splitting
 _DOUBT = 4  # on a tangent's second attempt, since the first may have taken rounding for a direction
 
 
@@ -26,8 +22,7 @@ class ActiveSet(NamedTuple):
     """
 
     follows_sweep: bool
-    sweeps: bool  # it runs that sweep itself, since the quick method is the splitting
-    cost: int = _PIVOTING_COST
+    patience: int = _PIVOTING_COST
     is_exact: bool = True
     is_factorised: bool = True
 
@@ -36,26 +31,18 @@ class ActiveSet(NamedTuple):
         if problem.polyhedron is None:
             return None
         if can_sweep(problem):
-            return cls(follows_sweep=True, sweeps=shares_products(problem))
+            return cls(follows_sweep=True)
         axis = problem.coupled_axis
         unknowns, equations = (
             x[0] * x[1] if axis is None else x[axis] for x in (problem.shape, problem.A.shape)
         )
         directions = capacity(problem, unknowns, equations)
         cost = max(_PIVOTING_COST, _COST_PER_DIRECTION * directions)
-        return cls(False, False, cost) if unknowns * directions <= _MOST_ENTRIES else None
+        return cls(False, cost) if unknowns * directions <= _MOST_ENTRIES else None
 
     @property
     def attempts(self) -> int:
         return 2 + self.follows_sweep
-
-    def patience(self, curvatures: Array) -> Array | int:
-        if not self.sweeps:
-            return self.cost
-        # They are in falling order. Use σ₂² / σmin², since extrapolation removes one outlying eigenvalue.
-        curvatures = curvatures.ravel()
-        is_easy = curvatures[min(1, len(curvatures) - 1)] < _EASY_SPREAD * curvatures[-1]
-        return jnp.where(is_easy, _SWEEP_COST, 1)
 
     def solve(
         self, goal: Goal, needed: Array, given: Candidate, attempt: Array, max_steps: Array
@@ -64,16 +51,12 @@ class ActiveSet(NamedTuple):
         task = task_for(goal, given.X, max_steps)
         steps = jnp.zeros(needed.shape, jnp.int32)
         found = Vertex(given.X, given.misfit, given.normals[0], given.side, given.resolved, needed, steps)
-        if self.sweeps:
-            kept, due = found, needed & (attempt == 0)
-            found = when(jnp.any(due), lambda: select(due, swept(task, Scales.of(task.problem)), kept), kept)
-            needed &= ~(due & found.finished)
         if goal.tangent is None:
             task = task._replace(start=jnp.where(attempt == self.follows_sweep, task.start, found.X))
         else:
             task = task._replace(doubt=jnp.where(attempt > 0, _DOUBT, jnp.ones((), given.X.dtype)))
         found = pivoted(task, needed, found)
-        return found.candidate, jnp.max(found.steps) + self.sweeps
+        return found.candidate, jnp.max(found.steps)
 
 
 def task_for(goal: Goal, direction: Array, max_steps: Array) -> Task:

@@ -10,7 +10,7 @@ from jaxnear._jax.loop import report
 from jaxnear._linalg.coordinates import Scaling
 from jaxnear._problem.problem import Problem
 from jaxnear._solvers.active_set.derivative import FaceKKT
-from jaxnear._solvers.active_set.parts import can_sweep, nearest_member, shares_products
+from jaxnear._solvers.active_set.parts import nearest_member
 from jaxnear._solvers.active_set.relay import SweepRelay
 from jaxnear._verifier.certificates import Stationary
 from jaxnear._verifier.verdict import Verdict
@@ -18,10 +18,6 @@ from jaxnear._verifier.verdict import Verdict
 
 class Sweep(SweepRelay, Method):
     follows_tol = True
-
-    @staticmethod
-    def suits(problem: Problem) -> bool:
-        return can_sweep(problem) and not shares_products(problem)
 
     def __init__(self, problem: Problem, request: Request) -> None:
         Method.__init__(self, problem, request)

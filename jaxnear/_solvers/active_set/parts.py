@@ -2,15 +2,15 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxnear._jax.groups import group_size, in_groups
+from jaxnear._jax.groups import in_groups
 from jaxnear._jax.loop import when
-from jaxnear._jax.mesh import alike
 from jaxnear._jax.numerics import epsilon
 from jaxnear._jax.platforms import for_platform
 from jaxnear._linalg.polyhedron import Polyhedron
@@ -22,9 +22,7 @@ from jaxnear._solvers.active_set.task import Task, Vertex
 from jaxnear._verifier.scales import Scales
 
 _MOST_STEPS = 20  # for each unknown, by which time the threshold against cycling has risen far
-# Sweeping costs their cube. Beyond these, the splitting is quicker unless the conditioning is very bad.
-_MOST_SHARING, _MOST_ALONE = 40, 64  # unknowns in a part that shares B or C with others, and in a lone one
-_MANY = 50  # parts. With fewer, a sweep takes no longer than the splitting's setup
+_MOST_UNKNOWNS = 64  # in a part. Sweeping costs their cube, so the splitting is quicker for more
 
 
 def can_sweep(problem: Problem) -> bool:
@@ -32,14 +30,8 @@ def can_sweep(problem: Problem) -> bool:
         return False
     axis, size = problem.coupled_axis, math.prod(problem.shape)
     if axis is None:  # with weights, the Gram matrix would be no Kronecker product
-        return problem.weights is None and size <= _MOST_ALONE
-    return problem.shape[axis] <= (_MOST_ALONE if problem.shape[axis] == size else _MOST_SHARING)
-
-
-def shares_products(problem: Problem) -> bool:
-    """Return whether many parts have one Hessian. A step of the splitting then costs less than a pivot."""
-    axis = problem.coupled_axis
-    return axis is not None and problem.weights is None and problem.shape[1 - axis] >= _MANY
+        return problem.weights is None and size <= _MOST_UNKNOWNS
+    return problem.shape[axis] <= _MOST_UNKNOWNS
 
 
 def nearest_member(polyhedron: Polyhedron, Z: Array) -> Array:
@@ -58,58 +50,43 @@ def starting_vertex(polyhedron: Polyhedron, direction: Array) -> Array:
 
 
 def swept(task: Task, scales: Scales) -> Vertex:
-    """Sweep every part, in slices of as many neighbours as make a group. The last slice may overlap."""
-    sweep_all = functools.partial(_swept_in_slices, math.prod(scales.parts))
-    return for_platform(sweep_all, Vertex.blank(scales), _unconstrained(task))
+    def sweep_all(platform: str, blank: Vertex, task: Task) -> Vertex:
+        return _each_part(functools.partial(sweep, platform), task)
 
-
-def _swept_in_slices(count: int, platform: str, blank: Vertex, task: Task) -> Vertex:
-    coupled = task.problem.coupled_axis
-    workspace = max((task.start.size // count) ** 2, task.problem.A.size // count)
-    slices = math.ceil(count / group_size(workspace, platform))
-    width = math.ceil(count / slices)
-    task = task._replace(coupled=coupled if width > 1 else None)
-
-    def run(task: Task, blank: Vertex) -> Vertex:
-        return in_groups(sweep, alike(jnp.asarray(True), task), task, blank, width * workspace)
-
-    if coupled is None or slices == 1:
-        return run(task, blank)
-
-    def advance(vertex: Vertex, first: Array) -> tuple[Vertex, None]:
-        arrays, part = jax.tree.map(
-            lambda M: lax.dynamic_slice_in_dim(M, first, width, 1 - coupled), (_arrays(task), blank)
-        )
-        part = run(_with_arrays(task, arrays), part)
-        place = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=1 - coupled)
-        return alike(jax.tree.map(place, vertex, part)), None
-
-    return lax.scan(advance, alike(blank, task), jnp.arange(0, count, width))[0]
+    return for_platform(sweep_all, Vertex.blank(task.problem, scales.parts), _unconstrained(task))
 
 
 def pivoted(task: Task, needed: Array, otherwise: Vertex) -> Vertex:
     """Pivot on each part that is `needed`, and keep the others."""
     size, equations = task.start.size // needed.size, task.problem.A.size // needed.size
-    coupled, workspace = (
-        task.problem.coupled_axis,
-        max(capacity(task.problem, size, equations) * size, equations),
-    )
+    workspace = max(capacity(task.problem, size, equations) * size, equations)
     task = _unconstrained(task)._replace(max_steps=jnp.minimum(task.max_steps, _MOST_STEPS * (size + 1)))
-    if coupled is None or needed.size == 1:
+
+    def part(task: Task, needed: Array, otherwise: Vertex) -> Vertex:
         return in_groups(pivot, needed[0, 0], task, otherwise, workspace)
 
-    def part(*given: Any) -> Vertex:
-        arrays, needed, otherwise = jax.tree.map(lambda x: jnp.expand_dims(x, 1 - coupled), given)
-        found = in_groups(pivot, needed[0, 0], _with_arrays(task, arrays), otherwise, workspace)
-        return jax.tree.map(jnp.ravel, found)
+    if needed.size == 1:
+        return part(task, needed, otherwise)
+    # Laying the parts out takes several passes over A.
+    return when(jnp.any(needed), lambda: _each_part(part, task, needed, otherwise), otherwise)
 
-    each = functools.partial(jax.vmap(part, 1 - coupled, 1 - coupled), _arrays(task), needed, otherwise)
-    return when(jnp.any(needed), each, otherwise)  # laying the parts out takes several passes over A
+
+def _each_part(function: Callable[..., Vertex], task: Task, *matrices: Any) -> Vertex:
+    """Call `function(task, *matrices)` on each column or row of these that is a problem of its own."""
+    coupled = task.coupled
+    if coupled is None or task.start.shape[1 - coupled] == 1:
+        return function(task, *matrices)
+
+    def part(*given: Any) -> Vertex:
+        arrays, *others = jax.tree.map(lambda x: jnp.expand_dims(x, 1 - coupled), given)
+        return jax.tree.map(jnp.ravel, function(_with_arrays(task, arrays), *others))
+
+    return jax.vmap(part, 1 - coupled, 1 - coupled)(_arrays(task), *matrices)
 
 
 def _unconstrained(task: Task) -> Task:
     """Drop the problem's sets, which the task's bounds stand for, and which do not follow a slice."""
-    return task._replace(problem=task.problem._replace(blocks=()))
+    return task._replace(problem=task.problem._replace(blocks=()), coupled=task.problem.coupled_axis)
 
 
 def _arrays(task: Task) -> tuple[Array | None, ...]:

@@ -16,6 +16,7 @@ from jaxnear._jax.loop import while_loop
 from jaxnear._jax.numerics import divide, inner, norm
 from jaxnear._problem.problem import Problem
 from jaxnear._solvers.active_set.task import DEPENDENT, IMITATED, STUCK, FaceSearch, State, Task, Vertex
+from jaxnear._verifier.scales import Scales
 
 _MOST_PASSES = 8  # of Gram–Schmidt. Each gains a factor of ε κ
 _MOST_REFINEMENTS = 6  # steps on one face, each of which gains the same
@@ -28,7 +29,7 @@ def capacity(problem: Problem, unknowns: int, equations: int) -> int:
 
 
 def pivot(task: Task) -> Vertex:
-    search, size = _Directions(task), task.start.size
+    search, size = _Directions(task, Scales.of(task.problem)), task.start.size
     state = search.first(
         jnp.zeros((capacity(task.problem, size, task.problem.A.size), size), task.start.dtype)
     )
@@ -77,11 +78,11 @@ class _Directions(FaceSearch):
     def advance(self, state: State) -> State:
         y, directions = state.y, state.inverse
         gradient = self.gradient(y, state.misfit)
-        claim, settled = self.price(state, gradient)
+        claim, settled, *_ = self.price(state, gradient)
         wanted = jnp.any(claim > 0) & (state.refinements >= 0)
         entering = _first(claim) & wanted
 
-        z, length = self.conjugate(self.rebalance(entering.astype(y.dtype), state.free), directions)
+        z, length = self.conjugate(self.sums(state.free).rebalance(entering.astype(y.dtype)), directions)
         unused = jnp.all(directions == 0, axis=1)
         is_new = self.is_independent(z, length)
         if self.task.linear_term is None:
@@ -90,8 +91,9 @@ class _Directions(FaceSearch):
         directions = jnp.where((_first(unused) & added)[:, None], divide(z, length).ravel(), directions)
         free = state.free | (entering & added)
 
-        reduced = self.reduce(gradient, free)
-        step = -self.rebalance(_apply(directions, reduced), free) * self.movable(free)
+        sums = self.sums(free)
+        reduced = sums.reduce(gradient)
+        step = -sums.rebalance(_apply(directions, reduced)) * self.movable(free)
         image = self.image(step)
         best = jnp.clip(divide(-inner(reduced, step), self.length(step, image) ** 2), 0, 2)
         bound, blocked, taken, leaving = y, jnp.asarray(False), best, jnp.zeros_like(free)

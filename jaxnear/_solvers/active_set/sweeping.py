@@ -1,107 +1,169 @@
-"""The quick search for the faces of many parts, each with a `tableau`.
+"""The quick search for the face of one part, with a `tableau`.
 
 A Gram matrix squares the conditioning of a face. So the search runs in rounds, each from the gradient of the
-given data, and a part has finished only if that gradient passes the tests of `task`.
+given data, and has finished only if that gradient passes the tests of `task`. The first round starts with
+every entry free if f's Hessian is safely invertible, since most entries of an ordinary answer stay so.
 """
 
-import math
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxnear._compat.kernels import vectorisable
-from jaxnear._jax.loop import batch_any, while_loop
+from jaxnear._jax.groups import in_groups, one_by_one
+from jaxnear._jax.loop import batch_any, when, while_loop
+from jaxnear._jax.mesh import alike
+from jaxnear._jax.numerics import divide, epsilon
+from jaxnear._linalg import lapack
 from jaxnear._linalg.products import add_diagonal, diagonal, transposed
-from jaxnear._solvers.active_set.tableau import Pivot, Room, Tableau, without_sums
+from jaxnear._problem.problem import Problem
+from jaxnear._solvers.active_set.tableau import Room, Tableau, without_sums
 from jaxnear._solvers.active_set.task import FaceSearch, State, Task, Vertex
+from jaxnear._verifier.scales import Scales
 
 _LEAST_PIVOT = 16  # in ε of a diagonal entry of the Gram matrix: a smaller one may have no correct digit
 _MOST_ROUNDS = 4  # one finds the face, and each of the others gains a factor of ε κ² on it
-_MOST_PIVOTS = 4  # in a round, for each unknown. More than that is cycling in rounding error
+_SHORT = 256  # equations. XLA hands longer sums to a library, which one kernel cannot call
+_OVER_CACHE = 8  # a group may be this much larger than usual, since a tableau is in use for only a moment
 
 Inspected = tuple[State, Array, Array]  # with the reduced gradient, and the slope that frees an entry
-Sweeps = tuple[Tableau, Pivot, Array, Array]  # with how many more idle pivots end the round, and the count
 
 
-def sweep(task: Task) -> Vertex:
-    """A part that has ended changes nothing in either loop, so a batch is spared a copy of each tableau."""
-    search = _Sweeping(task)
+class Hessian(NamedTuple):
+    """The Kronecker factors of f's Hessian without the ridge. If `is_inverted`, they are those of minus its
+    inverse on the directions that keep the sums.
+    """
+
+    left: Array
+    right: Array
+    is_inverted: Array | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, by_rows: bool = False) -> "Hessian":
+        """Only a single column or row has weights. One kernel must multiply `by_rows`."""
+        weights = 1 if problem.weights is None else problem.weights.ravel() ** 2
+
+        def gram(M: Array | None, size: int) -> Array:
+            if M is None:
+                return jnp.eye(size, dtype=problem.A.dtype)
+            if by_rows:
+                return lax.map(lambda row: ((row * weights)[None] @ M)[0], M.T)
+            return (M.T * weights) @ M
+
+        return cls(*map(gram, (problem.B, transposed(problem.C)), problem.shape))
+
+    def inverted_if_safe(self, axis: int | None) -> "Hessian":
+        """It is safe if half of the digits are left."""
+        (left, growth), (right, more) = (_inverse(M, axis == k) for k, M in enumerate(self[:2]))
+        is_safe = growth * more < epsilon(left) ** -0.5
+        return Hessian(jnp.where(is_safe, -left, self.left), jnp.where(is_safe, right, self.right), is_safe)
+
+    def matrix(self) -> Array:
+        left, right, size = self.left, self.right, len(self.left) * len(self.right)
+        # On a mesh, a reshape may merge only one run of axes.
+        return (left[:, None, :, None] * right[:, None, :]).reshape(size, len(left), -1).reshape(size, size)
+
+
+Operands = tuple[Task, Scales, Hessian | None]
+
+
+def _inverse(gram: Array, keeps_sum: bool) -> tuple[Array, Array]:
+    """Return the inverse, on the vectors that sum to 0 if it `keeps_sum`, and about its condition number."""
+    root = lapack.invert_upper(lapack.cholesky(gram).T) if len(gram) > 1 else gram**-0.5
+    inverse = root @ root.T
+    growth = jnp.sum(diagonal(inverse) * diagonal(gram))
+    if keeps_sum:
+        sums = jnp.sum(inverse, axis=0)
+        inverse -= jnp.outer(sums, divide(sums, jnp.sum(sums)))
+    return inverse, growth
+
+
+def sweep(platform: str, task: Task) -> Vertex:
+    """Under `vmap`, what the instances share is prepared once.
+
+    A lone CPU takes them one by one: through the whole search if that has only short products of a matrix
+    and a vector, and otherwise through the pivots of each round.
+    """
+    problem, scales, hessian = task.problem, Scales.of(task.problem), None
+    if problem.weights is None:
+        hessian = Hessian.of(problem)
+        if problem.ridge is None and not problem.is_wide:
+            hessian = hessian.inverted_if_safe(task.axis)
+    operands = task, scales._replace(problem=None), hessian
+    if platform == "lone cpu" and 1 in problem.shape and 1 in problem.A.shape and problem.A.size <= _SHORT:
+        return one_by_one(functools.partial(_search, is_kernel=True))(operands)
+    search = functools.partial(_search, has_kernel=platform == "lone cpu")
+    workspace = max(task.start.size**2, problem.A.size) // _OVER_CACHE
+    return in_groups(search, alike(jnp.asarray(True), task), operands, Vertex.blank(problem), workspace)
+
+
+def _search(operands: Operands, is_kernel: bool = False, has_kernel: bool = False) -> Vertex:
+    task, scales, hessian = operands
+    hessian = hessian or Hessian.of(task.problem, by_rows=is_kernel)
+    search = _Sweeping(task, scales._replace(problem=task.problem))
+
+    def pivot(given: tuple[Tableau, Room, Array]) -> Tableau:
+        return given[0].at_minimiser(given[1], shape, axis, given[2])
+
+    def advance(carry: Inspected) -> Inspected:
+        return search.inspect(search.round(one_by_one(pivot) if has_kernel else pivot, *carry))
 
     def unfinished(carry: Inspected) -> Array:
-        return batch_any(~jnp.all(carry[0].done)) & (carry[0].refinements < _MOST_ROUNDS)
+        """An instance that has ended changes nothing in a round, so a batch need not copy each tableau."""
+        return batch_any(~carry[0].done & (carry[0].refinements < _MOST_ROUNDS))
 
-    first = search.inspect(search.with_tableaux(search.first(None)))
-    return search.vertex(while_loop(unfinished, lambda carry: search.inspect(search.round(*carry)), first)[0])
+    shape, axis = task.problem.shape, task.axis
+    first = search.inspect(search.with_tableau(search.first(None), hessian))
+    return search.vertex(while_loop(unfinished, advance, first)[0])
 
 
 class _Sweeping(FaceSearch):
-    """The inverse is kept as a tableau for each part, and its diagonal."""
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The shape of one part."""
-        (p, q), coupled = self.problem.shape, self.task.coupled
-        return 1 if coupled == 1 else p, 1 if coupled == 0 else q
+    """The inverse is kept as a tableau, and its diagonal."""
 
     @property
     def least_pivot(self) -> Array:
         return jnp.maximum(_LEAST_PIVOT * self.eps, self.least_image**2)
 
-    def rows(self, M: Array) -> Array:
-        """Return a row for each part."""
-        return M.ravel()[None] if self.task.coupled is None else M.T if self.task.coupled == 0 else M
+    def matrix(self, row: Array) -> Array:
+        return row[: self.task.start.size].reshape(self.problem.shape)
 
-    def matrix(self, rows: Array) -> Array:
-        rows = rows[:, : math.prod(self.shape)]
-        if self.task.coupled is None:
-            return rows[0].reshape(self.problem.shape)
-        return rows.T if self.task.coupled == 0 else rows
-
-    def with_tableaux(self, state: State) -> State:
-        units, weights = self.rows(self.units), self.problem.weights
-        gram = self.gram(None) if weights is None else jax.vmap(self.gram)(self.rows(weights))
-        gram = gram * units[:, :, None] * units[:, None]
-        if self.task.axis is not None:
-            basis, normals = (
-                self.rows(M).reshape(-1, *self.shape) for M in (state.free, self.shares(state.free)[0])
+    def with_tableau(self, state: State, hessian: Hessian) -> State:
+        is_inverted = hessian.is_inverted is not None and hessian.is_inverted
+        entries, scale = hessian.matrix(), jnp.where(is_inverted, self.gains, self.units).ravel()
+        if self.problem.ridge is not None:
+            entries = add_diagonal(entries, self.problem.ridge)
+        entries = entries * scale[:, None] * scale
+        if (axis := self.task.axis) is not None:
+            basis, normals = state.free, self.sums(state.free).normals
+            entries = when(
+                ~jnp.asarray(is_inverted), lambda: without_sums(entries, basis, normals, axis), entries
             )
-            gram = jax.vmap(without_sums, (0, 0, 0, None))(gram, basis, normals, self.task.axis)
-        return state._replace(inverse=(vectorisable(gram), vectorisable(jax.vmap(diagonal)(gram))))
-
-    def gram(self, weights: Array | None) -> Array:
-        """Return f's Hessian for a part, which has weights only if it is a single column or row."""
-        problem, size = self.problem, math.prod(self.shape)
-        left, right = (
-            jnp.eye(n, dtype=problem.A.dtype)
-            if M is None
-            else (M if weights is None else M * weights**2) @ M.T
-            for M, n in zip((transposed(problem.B), problem.C), self.shape, strict=True)
-        )
-        # On a mesh, a reshape may merge only one run of axes.
-        gram = (left[:, None, :, None] * right[:, None, :]).reshape(size, *self.shape).reshape(size, size)
-        return gram if problem.ridge is None else add_diagonal(gram, problem.ridge)
+        tableau = vectorisable(entries), vectorisable(diagonal(entries))
+        return state._replace(inverse=tableau, free=state.free | is_inverted)
 
     def inspect(self, state: State) -> Inspected:
-        gradient = self.gradient(state.y, state.misfit)
-        claim, settled = self.price(state, gradient)
+        claim, settled, reduced, noise = self.price(state, self.gradient(state.y, state.misfit))
         # A column that is nearly dependent on the free ones has a pivot near ε, whose sign is noise.
         is_regular = self.matrix(state.inverse[1]) > -1 / self.least_pivot
-        done = settled & self.all((claim == 0) & is_regular)
-        least_slope = self.worth_trying * self.noise(state, gradient)
-        return state._replace(done=done), self.reduce(gradient, state.free), least_slope
+        done = settled & jnp.all((claim == 0) & is_regular)
+        return state._replace(done=done), reduced, self.worth_trying * noise
 
-    def round(self, state: State, gradient: Array, least_slope: Array) -> State:
-        y, (entries, pivots) = state.y, state.inverse
+    def round(
+        self, pivot: Callable[[Any], Tableau], state: State, gradient: Array, least_slope: Array
+    ) -> State:
+        y = state.y
         below, above, gradient = (
             jnp.where(state.done, 0, M) for M in (self.lower - y, self.upper - y, gradient)
         )
         *room, gradient, free = (
-            vectorisable(self.rows(M)) for M in (below, above, least_slope, gradient, state.free)
+            vectorisable(M.ravel()) for M in (below, above, least_slope, gradient, state.free)
         )
-        last = self.pivots(jax.vmap(Tableau.at)(entries, pivots, free, gradient), Room(*room))
+        last = pivot((Tableau.at(*state.inverse, free, gradient), Room(*room), self.least_pivot))
         free, move = self.matrix(last.pivots < 0), jnp.clip(self.matrix(last.move), below, above)
-        move = self.rebalance(jnp.where(jnp.isfinite(move), move, 0), free)
+        move = self.sums(free).rebalance(jnp.where(jnp.isfinite(move), move, 0))
         moved = jnp.where(move >= self.upper - y, self.upper, jnp.clip(y + move, self.lower, self.upper))
         return state._replace(
             y=jnp.where(move <= self.lower - y, self.lower, moved),
@@ -110,19 +172,3 @@ class _Sweeping(FaceSearch):
             free=free,
             refinements=state.refinements + 1,
         )
-
-    def pivots(self, tableaux: Tableau, room: Room) -> Tableau:
-        """Pivot until every part is at the minimiser of a face that no other entry would improve."""
-        settings = self.shape, self.task.axis, self.least_pivot
-
-        def advance(carry: Sweeps) -> Sweeps:
-            tableaux, pivots, due, count = carry
-            tableaux = jax.vmap(Tableau.swept)(tableaux, pivots, room)
-            pivots, found = jax.vmap(lambda tableau, room: tableau.choose(room, *settings))(tableaux, room)
-            return tableaux, pivots, jnp.where(batch_any(jnp.any(found)), 2, due - 1), count + 1
-
-        def unfinished(carry: Sweeps) -> Array:
-            return (carry[2] > 0) & (carry[-1] <= _MOST_PIVOTS * math.prod(self.shape) + 1)
-
-        first = tableaux, jax.vmap(Pivot.idle)(tableaux.pull), jnp.int32(2), jnp.int32(0)
-        return while_loop(unfinished, advance, first)[0]

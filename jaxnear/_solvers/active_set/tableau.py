@@ -9,9 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnear._jax.loop import while_loop
 from jaxnear._jax.mesh import alike
 from jaxnear._jax.numerics import epsilon, square
 from jaxnear._linalg.pattern import Shape
+
+_MOST_PIVOTS = 4  # in a round, for each unknown. More than that is cycling in rounding error
 
 
 class Room(NamedTuple):
@@ -68,8 +71,9 @@ class Tableau(NamedTuple):
         wanted = ((jnp.abs(pull) > least_slope) & (slack > 0)) | ((below < move) & (move < above))
         wanted &= pivots > least
         # One search serves both cases. A key is −1 over the step that meets a bound, or 1 over f's fall.
+        # Of the entries that are at a bound, the floor on the slack puts the one pulled hardest first.
         keys = jnp.where(blocking, -jnp.abs(pull), pivots) / jnp.where(
-            blocking, slack, square(pull) + info.tiny
+            blocking, jnp.maximum(slack, info.tiny**0.5), square(pull) + info.tiny
         )
         keys = jnp.where(blocking | wanted, jnp.minimum(keys, info.max), jnp.inf)
         j = lax.argmin(keys, 0, jnp.int32)
@@ -77,7 +81,7 @@ class Tableau(NamedTuple):
             lax.dynamic_index_in_dim(x, j, keepdims=False, allow_negative_indices=False)
             for x in (keys, pivots, pull, entries)
         )
-        found, length = key < jnp.inf, jnp.where(key < 0, -1 / key, 1)
+        found, length = key < jnp.inf, jnp.where(key < 0, jnp.minimum(-1 / key, 1), 1)
         chosen = found & (jnp.arange(len(keys), dtype=j.dtype) == j)
         # With the pivot's own row and column zeroed first, the same update fills them in.
         column = jnp.where(chosen, -jnp.sign(pivot), column)
@@ -94,6 +98,20 @@ class Tableau(NamedTuple):
             (pull - step) * others - own * scaled,
             jnp.where(chosen & free, jnp.where(pull > 0, room.above, room.below), move + step),
         )
+
+    def at_minimiser(self, room: Room, shape: Shape, axis: int | None, least: Array) -> "Tableau":
+        """Pivot until the part is at the minimiser of a face that no other entry would improve."""
+
+        def advance(state: tuple[Tableau, Pivot, Array, Array]) -> tuple[Tableau, Pivot, Array, Array]:
+            tableau = state[0].swept(state[1], room)
+            return tableau, *tableau.choose(room, shape, axis, least), state[3] + 1
+
+        first, most = (
+            (self, Pivot.idle(self.pull), jnp.asarray(True), jnp.int32(0)),
+            _MOST_PIVOTS * len(self.entries),
+        )
+        last, pivot, found, _ = while_loop(lambda state: state[2] & (state[3] <= most), advance, first)
+        return last._replace(move=jnp.where(found, last.move, last.swept(pivot, room).move))
 
 
 def without_sums(gram: Array, basis: Array, normals: Array, axis: int) -> Array:

@@ -1,4 +1,4 @@
-"""The problem of some parts, and the tests that end a search for their faces, however it pivots.
+"""The problem of one part, and the tests that end a search for its face, however it pivots.
 
 The misfit is updated and not recomputed: it stays exact for an A that differs by rounding, and so the
 gradient keeps its sign where the misfit is tiny beside A.
@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnear._compat.kernels import sums_along
 from jaxnear._driver.goal import Candidate
 from jaxnear._jax.node import Node, static
-from jaxnear._jax.numerics import ByPrecision, binary_floor, divide, epsilon, square
+from jaxnear._jax.numerics import ByPrecision, binary_floor, divide, epsilon, norm, square
 from jaxnear._problem.problem import Problem
 from jaxnear._verifier.scales import Scales
 from jaxnear._verifier.tolerances import TYPICAL_ERROR
@@ -38,7 +37,7 @@ class Task(Node):
     max_steps: Array
     rounding: Array  # of the data, which decides linear dependence even in a wider precision
     axis: int | None = static()
-    coupled: int | None = static(default=None)  # the axis along which a part lies, if there are several
+    coupled: int | None = static(default=None)  # the axis along which each part lies, until they are split
     doubt: Array | None = None  # the factor by which a direction must be clearer of rounding than usual
 
 
@@ -52,9 +51,9 @@ class Vertex(NamedTuple):
     steps: Array
 
     @classmethod
-    def blank(cls, scales: Scales) -> "Vertex":
-        X, no = scales.problem.zeros(), jnp.zeros(scales.parts, bool)
-        return cls(X, jnp.zeros_like(scales.problem.A), X, X.astype(jnp.int8), no, no, no.astype(jnp.int32))
+    def blank(cls, problem: Problem, parts: tuple[int, int] = (1, 1)) -> "Vertex":
+        X, no = problem.zeros(), jnp.zeros(parts, bool)
+        return cls(X, jnp.zeros_like(problem.A), X, X.astype(jnp.int8), no, no, no.astype(jnp.int32))
 
     @property
     def candidate(self) -> Candidate:
@@ -72,11 +71,31 @@ class State(NamedTuple):
     done: Array
 
 
+class FreeSums(NamedTuple):
+    """The sums along an axis, if there are any, as the free entries of a face keep them."""
+
+    axis: int | None
+    normals: Any  # scaled so that their free parts have length 1
+    inside: Any  # those parts
+
+    def reduce(self, gradient: Array) -> Array:
+        """Return the slope along each entry when the free ones keep the sums."""
+        if self.axis is None:
+            return gradient
+        return gradient - self.normals * jnp.sum(self.inside * gradient, self.axis, keepdims=True)
+
+    def rebalance(self, v: Array) -> Array:
+        """Let the free entries make up for the change that v makes to the sums: the adjoint of `reduce`."""
+        if self.axis is None:
+            return v
+        return v - self.inside * jnp.sum(self.normals * v, self.axis, keepdims=True)
+
+
 class FaceSearch:
     """The task in unknowns y = gains ∘ X, with powers of two that give each an image of length near 1."""
 
-    def __init__(self, task: Task) -> None:
-        self.task, self.problem, self.scales = task, task.problem, Scales.of(task.problem)
+    def __init__(self, task: Task, scales: Scales) -> None:
+        self.task, self.problem, self.scales = task, task.problem, scales
         gains = binary_floor(self.scales.gains)
         self.gains, self.units = (jnp.broadcast_to(x, task.start.shape) for x in (gains, 1 / gains))
         self.lower, self.upper = task.lower * self.gains, task.upper * self.gains
@@ -94,21 +113,11 @@ class FaceSearch:
         free = none if self.task.axis is None else self.basis(y)
         return State(y, misfit, inverse, free, none.astype(jnp.int8), zero, zero, jnp.asarray(False))
 
-    def sum(self, x: Array) -> Array:
-        """Sum over each part."""
-        return jnp.sum(x) if self.task.coupled is None else sums_along(x, self.task.coupled)
-
-    def norm(self, x: Array) -> Array:
-        return jnp.sqrt(self.sum(square(x)))
-
-    def all(self, x: Array) -> Array:
-        return jnp.all(x, self.task.coupled, keepdims=self.task.coupled is not None)
-
     def image(self, v: Array) -> Array:
         return self.problem.image(v * self.units)
 
     def length(self, v: Array, image: Array) -> Array:
-        return jnp.sqrt(self.sum(square(image)) + self.sum(square(self.root * v)))
+        return jnp.sqrt(jnp.sum(square(image)) + jnp.sum(square(self.root * v)))
 
     def adjoint(self, v: Array, image: Array) -> Array:
         return self.problem.gradient(v * self.units, image) * self.units
@@ -125,62 +134,49 @@ class FaceSearch:
         assert axis is not None
         return (jnp.indices(y.shape)[axis] == jnp.argmax(slack, axis, keepdims=True)) & (slack >= 0)
 
-    def shares(self, free: Array) -> tuple[Array, Array]:
-        """Return the normals of the sums, scaled so that their free parts have length 1, and those parts."""
-        least = jnp.min(jnp.where(free, self.gains, jnp.max(self.gains)), self.task.axis, keepdims=True)
-        normals = least * self.units
-        normals *= divide(1, jnp.sqrt(jnp.sum(square(normals * free), self.task.axis, keepdims=True)))
-        return normals, normals * free
+    def sums(self, free: Array) -> FreeSums:
+        axis = self.task.axis
+        if axis is None:
+            return FreeSums(None, 0.0, 0.0)
+        normals = self.units / jnp.max(jnp.where(free, self.units, jnp.min(self.units)), axis, keepdims=True)
+        normals *= divide(1, jnp.sqrt(jnp.sum(square(normals * free), axis, keepdims=True)))
+        return FreeSums(axis, normals, normals * free)
 
-    def reduce(self, gradient: Array, free: Array) -> Array:
-        """Return the slope along each entry when the free ones keep the sums."""
-        if self.task.axis is None:
-            return gradient
-        normals, inside = self.shares(free)
-        return gradient - normals * jnp.sum(inside * gradient, self.task.axis, keepdims=True)
-
-    def rebalance(self, v: Array, free: Array) -> Array:
-        """Let the free entries make up for the change that v makes to the sums: the adjoint of `reduce`."""
-        if self.task.axis is None:
-            return v
-        normals, inside = self.shares(free)
-        return v - inside * jnp.sum(normals * v, self.task.axis, keepdims=True)
-
-    def noise(self, state: State, gradient: Array) -> Array:
+    def noise(self, state: State, gradient: Array, sums: FreeSums) -> Array:
         """Return the rounding error in each entry of the reduced gradient."""
-        shape, coupled = self.problem.A.shape, self.task.coupled
-        growth = TYPICAL_ERROR * math.sqrt(
-            max(shape) if coupled is None else shape[coupled]
-        )  # over a long sum
+        growth = TYPICAL_ERROR * math.sqrt(max(self.problem.A.shape))  # over a long sum
         spread = growth * self.scales.spread_to_gradient(state.misfit) * self.units
         noise = self.eps * (spread + jnp.abs(self.linear_term) + self.root**2 * jnp.abs(state.y))
-        if self.task.axis is not None:
-            normals, inside = self.shares(state.free)
+        if sums.axis is not None:
             noise += self.eps * jnp.abs(gradient)
-            noise += normals * jnp.sqrt(jnp.sum(square(inside * noise), self.task.axis, keepdims=True))
+            noise += sums.normals * jnp.sqrt(jnp.sum(square(sums.inside * noise), sums.axis, keepdims=True))
         return noise * jnp.exp2(jnp.maximum(state.steps / noise.size - _PIVOTS, 0)).astype(noise.dtype)
 
     def fits_exactly(self, state: State) -> Array:
         """Return whether the misfit is only A's rounding, and so has nothing more to say."""
         if self.task.linear_term is not None:
             return jnp.asarray(False)
-        problem, rounding = self.problem, TYPICAL_ERROR * self.eps * self.norm(self.problem.A)
+        problem, rounding = self.problem, TYPICAL_ERROR * self.eps * norm(self.problem.A)
         exact = self.length(state.y, problem.unweigh(state.misfit)) <= rounding
         return exact & (problem.ridge is None or problem.ridge == 0)
 
-    def price(self, state: State, gradient: Array) -> tuple[Array, Array]:
-        """Return each entry's claim to be freed, or 0, and whether f is least on the face."""
-        y, reduced, noise = state.y, self.reduce(gradient, state.free), self.noise(state, gradient)
-        stride = 1.0 if self.task.axis is None else jnp.hypot(1, self.shares(state.free)[0])
+    def price(self, state: State, gradient: Array) -> tuple[Array, Array, Array, Array]:
+        """Return each entry's claim to be freed, or 0, and whether f is least on the face.
+
+        Also return the reduced gradient, and its rounding error.
+        """
+        y, sums = state.y, self.sums(state.free)
+        reduced, noise = sums.reduce(gradient), self.noise(state, gradient, sums)
+        stride = (1 + sums.normals**2) ** 0.5
         slope = jnp.abs(reduced) * jnp.where(reduced < 0, y < self.upper, y > self.lower)
-        settled = self.norm(reduced * state.free) <= 2 * self.norm(noise * state.free)
+        settled = norm(reduced * state.free) <= 2 * norm(noise * state.free)
         exact = self.fits_exactly(state)
         slope, settled = jnp.where(exact, 0, slope), settled | exact
         # An entry that starts between its bounds is part of the face, whatever its slope. Zero is no start.
         inside = (self.lower < y) & (y < self.upper) & ((y != 0) | (self.task.linear_term is not None))
         is_steep = slope > self.worth_trying * noise
         claim = jnp.where(is_steep | inside, slope / stride + jnp.finfo(y.dtype).tiny, 0)
-        return jnp.where(state.free | (state.barred != 0), 0, claim), settled
+        return jnp.where(state.free | (state.barred != 0), 0, claim), settled, reduced, noise
 
     def movable(self, free: Array) -> Array:
         """A sum's only free entry cannot move."""
@@ -188,13 +184,14 @@ class FaceSearch:
 
     def vertex(self, state: State) -> Vertex:
         gradient = self.gradient(state.y, state.misfit)
-        reduced = self.reduce(gradient, state.free)
+        sums = self.sums(state.free)
+        reduced = sums.reduce(gradient)
         side = jnp.where(state.free, 0, (state.y >= self.upper).astype(jnp.int8) - (state.y <= self.lower))
         fixed = self.lower >= self.upper
         normal = (jnp.where(fixed | (side * reduced < 0), 0, reduced) - gradient) * self.gains
-        resolved = self.all((state.free | (side != 0) | fixed) & (state.barred != IMITATED))
+        resolved = jnp.all((state.free | (side != 0) | fixed) & (state.barred != IMITATED))
         if self.problem.sides == 2:  # a multiplier that is lost in rounding may be that of a faint direction
-            resolved &= self.all(state.free | fixed | (jnp.abs(reduced) > self.noise(state, gradient)))
+            resolved &= jnp.all(state.free | fixed | (jnp.abs(reduced) > self.noise(state, gradient, sums)))
         # No bound resists an exact fit, so its derivative is that from inside, whichever vertex was reached.
         held = fixed | ~self.fits_exactly(state)
         normal, side = jnp.where(held, normal, 0), jnp.where(held, side, 0)

@@ -4,12 +4,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._driver.method import Method, Outcome, Proposal
+from jaxnear._jax.rules import with_shortcut
 from jaxnear._linalg.coordinates import Scaling
-from jaxnear._linalg.spectral import polar_factor
+from jaxnear._linalg.spectral import nearest_isometry, polar_factor
 from jaxnear._linalg.spectral_map import Clamp, Strongest, spectral_map
 from jaxnear._sets import forms
+from jaxnear._sets.block import Block
 from jaxnear._verifier.certificates import Polar, Projected
 from jaxnear._verifier.verdict import Verdict
+
+
+def _project(operands: tuple[Block, Array]) -> Array:
+    return operands[0]._prox(Scaling()).at(1.0)(operands[1])
+
+
+_project_quickly = with_shortcut(_project, lambda operands: operands[0]._shortcut(operands[1]))
 
 
 class DirectProjection(Method):
@@ -17,7 +26,8 @@ class DirectProjection(Method):
 
     def propose(self, state: None, running: Array) -> Proposal:
         A, blocks = self.live.A, self.live.blocks
-        X = blocks[0]._prox(Scaling()).at(1.0)(A) if blocks else A
+        project = _project_quickly if blocks and blocks[0]._has_shortcut else _project
+        X = project((blocks[0], A)) if blocks else A
         return Proposal(Projected(X), details=X)
 
     def conclude(self, state: None, details: Array, verdict: Verdict) -> Outcome:
@@ -51,5 +61,10 @@ class Procrustes(DirectProjection):
 
     def propose(self, state: None, running: Array) -> Proposal:
         (left, right, is_turned), (form,) = self.live.polar_operands(), self.live.forms
-        Q, V = polar_factor(left, right, form.proper)
-        return Proposal(Polar(Q, V), details=form.scale * (Q.T if is_turned else Q))
+        Q, V = (
+            (nearest_isometry(left, form.proper), None)
+            if right is None
+            else polar_factor(left, right, form.proper)
+        )
+        X = form.scale * (Q.T if is_turned else Q)
+        return Proposal(Projected(X) if V is None else Polar(Q, V), details=X)

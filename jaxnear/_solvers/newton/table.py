@@ -29,6 +29,7 @@ _PROXIMAL = 0.25  # a missing entry is tied to its last value by the lightest h 
 
 class TableNewton(NamedTuple):
     attempts: int = 1
+    patience: int = _COST
     is_exact: bool = False
     is_factorised: bool = True
 
@@ -40,9 +41,6 @@ class TableNewton(NamedTuple):
             case (forms.Sums(),) | (forms.Sums(), _) if _bounds(problem) is not None:
                 return cls()
         return None
-
-    def patience(self, curvatures: Array) -> int:
-        return _COST
 
     def solve(
         self, goal: Goal, needed: Array, given: Candidate, attempt: Array, max_steps: Array

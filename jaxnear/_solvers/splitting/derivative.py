@@ -222,8 +222,6 @@ class _SplitTangent(Relay):
         )
         super().__init__(goal, limits, system.stage, system.fallback)
         self.keeps_best = False  # a tangent that is refused is worth nothing
-        if self.fallback is not None:
-            self.patience = self.fallback.patience(objective.factors.curvature + objective.typical_ridge)
 
         self.system, self.blocks = system, objective.hull.remaining(problem)
         coordinates, G, offsets = objective.coordinates, tangent.linear_term, tangent.offsets

@@ -21,15 +21,13 @@ _TOLERANCE = 2e-9  # well below the rounding of float32
 
 class WideSplitting(NamedTuple):
     attempts: int = 1
+    patience: int = _STEPS
     is_exact: bool = False
     is_factorised: bool = False
 
     @classmethod
     def of(cls, problem: Problem) -> "WideSplitting | None":
         return cls() if problem.widens else None
-
-    def patience(self, curvatures: Array) -> int:
-        return _STEPS
 
     def solve(
         self, goal: Goal, needed: Array, given: Candidate, attempt: Array, max_steps: Array

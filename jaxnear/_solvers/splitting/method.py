@@ -74,7 +74,6 @@ class Splitting(Relay, Method):
             stage == Stage.QUICK and isinstance(self.coordinates, Congruence) and not is_wide
         ) and jnp.any(objective.factors.curvature == 0)
         if fallback is not None:
-            self.patience = fallback.patience(objective.factors.curvature + objective.typical_ridge)
             self.is_doubtful = fallback.is_exact and self._is_flat()
         if self.has_wide_face:
             self.is_doubtful = request.differentiated & ~shows_variances(
