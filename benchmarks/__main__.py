@@ -22,9 +22,11 @@ SECTIONS = {
         ("census", "census_extended", "census_large", "without_fallback", "as_on_a_tpu"), "census.table"
     ),
     "columns": "columns",
+    "alternating": "alternating",
     "layers": "layers",
+    "snapshots": "snapshots",
     "correlation": "speed",
-    "projections": "projections",
+    **dict.fromkeys(("projections", "after_a_step"), "projections"),
     "norms": "norms",
     "specialists": "specialists",
     **dict.fromkeys(("low_rank", "denoising", "minima"), "low_rank"),

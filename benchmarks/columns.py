@@ -129,10 +129,11 @@ def columns(options: Options) -> Table:
                 yield row(kind, name, draw(kind, FAMILIES[name], 100, 24, count))
         for size in options.some((3, 6)):
             yield row("unmixing", f"{size} spectra", draw("nonnegative", spectra, 156, size, pixels))
+            yield row("unmixing, sums of 1", f"{size} spectra", draw("sums of 1", spectra, 156, size, pixels))
 
     note = (
         f"A 100×24 B and {count:,} columns, with {NOISE:.0%} noise and one seed. Bounds are 0 and 1. Missing "
-        f"entries are {MISSING:.0%} of A, and X is then nonnegative. Unmixing is nonnegative, with 156 bands "
+        f"entries are {MISSING:.0%} of A, and X is then nonnegative. Unmixing has 156 bands "
         f"and {pixels:,} columns. SciPy's solver is `nnls`, or for bounds `lsq_linear`, which fits "
         f"{BVLS_COLUMNS} columns and has its time scaled up. Each column is checked as a problem of its "
         f"own. {LEGEND}"

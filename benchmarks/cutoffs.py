@@ -63,7 +63,7 @@ def _batches(name: str, sizes: tuple[int, ...], count: int) -> list[Work]:
     return [Work(name, n, (count,)) for n in sizes]
 
 
-_LOOP = "_methods.splitting.douglas_rachford"
+_LOOP = "_solvers.splitting"
 PATHS = [
     Path(
         "elimination in line, to 4 unknowns",
@@ -74,7 +74,7 @@ PATHS = [
     ),
     Path(
         "a Laplacian by outer products, to n = 4",
-        "_methods.newton.birkhoff._TINY",
+        "_solvers.newton.birkhoff._TINY",
         ALWAYS,
         NEVER,
         _batches("DoublyStochastic", (4, 6), 5000),
@@ -88,7 +88,7 @@ PATHS = [
     ),
     Path(
         "a dense Hessian, to n = 6",
-        "_methods.newton.correlation._SMALL",
+        "_solvers.newton.correlation._SMALL",
         ALWAYS,
         NEVER,
         _batches("Correlation", (6, 8), 1000),

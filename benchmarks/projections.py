@@ -17,11 +17,23 @@ from benchmarks.contest import LEGEND, compiled, contest, one_by_one, solver
 from benchmarks.timing import Options, Table
 
 RANK = 4
+STEP = 1e-3  # in each entry, as Adam's usual rate gives
 
 
 def polar(xp: Any, A: Any) -> Any:
     U, _, Vt = xp.linalg.svd(A, full_matrices=False)
     return U @ Vt
+
+
+def kabsch(xp: Any, A: Any) -> Any:
+    U, _, Vt = xp.linalg.svd(A)
+    signs = xp.where(xp.arange(A.shape[-1]) == A.shape[-1] - 1, xp.linalg.det(U @ Vt)[..., None, None], 1)
+    return (U * signs) @ Vt
+
+
+def cap_singular_values(xp: Any, A: Any) -> Any:
+    U, s, Vt = xp.linalg.svd(A, full_matrices=False)
+    return (U * xp.minimum(s, 1)[..., None, :]) @ Vt
 
 
 def clip_eigenvalues(xp: Any, A: Any) -> Any:
@@ -50,6 +62,8 @@ class Formula(NamedTuple):
 
 FORMULAS = {
     "Orthogonal": Formula(jn.Orthogonal(), "svd", polar),
+    "Rotation": Formula(jn.Rotation(), "svd", kabsch),
+    "spectral ball": Formula(jn.NormBall(1.0, norm=jn.Spectral()), "svd", cap_singular_values),
     "PSD": Formula(jn.PSD(), "eigh", clip_eigenvalues),
     f"Rank({RANK})": Formula(jn.Rank(RANK), "svd", truncate),
     "Stochastic": Formula(jn.Stochastic(), "sort", simplex_rows),
@@ -66,9 +80,10 @@ CASES = (
 )
 
 
-def _batch(name: str, count: int, n: int, dtype: str) -> list[object]:
+def _batch(name: str, count: int, n: int, dtype: str, is_near: bool = False) -> list[object]:
     constraint, routine, project = FORMULAS[name]
-    A = rounded(np.random.default_rng(0).normal(size=(count, n, n)), dtype)
+    A, step = np.random.default_rng(0).normal(size=(2, count, n, n))
+    A = rounded(project(np, A) + STEP * step if is_near else A, dtype)
     exact = project(np, A)
     movements = norms(project(np, accuracy.perturbed(A, dtype)) - exact)
 
@@ -112,3 +127,16 @@ def projections(options: Options) -> Table:
     )
     header = ["work", "dtype", "jaxnear", "ratio", "peer"]
     return Table("Plain projections and a tiny problem", note, header, [*rows, _tiny()])
+
+
+def after_a_step(options: Options) -> Table:
+    rows = [
+        _batch(name, count, n, "float32", is_near=True)
+        for name in ("Orthogonal", "Rotation", "spectral ball")
+        for count, n in options.some(((1000, 16), (64, 64), (1, 256), (1, 768)))
+    ]
+    note = (
+        f"The projection of a Gaussian matrix, plus Gaussian noise of {STEP:g} in each entry. The peer "
+        f"is a jitted formula, which checks nothing. {LEGEND}"
+    )
+    return Table("After an optimiser's step", note, ["work", "dtype", "jaxnear", "ratio", "peer"], rows)

@@ -1,7 +1,6 @@
 """A lasso, rotations and a transport plan, each beside the tool that is made for it."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ import jaxnear as jn
 from benchmarks import accuracy
 from benchmarks.accuracy import Fault, norms
 from benchmarks.contest import LEGEND, compiled, contest, one_by_one, solver
+from benchmarks.projections import kabsch
 from benchmarks.timing import Options, Table, seconds, side_by_side, times
 
 SINKHORN_STEPS = 100
@@ -52,12 +52,6 @@ def _lasso(m: int, p: int, columns: int, correlation: float) -> list[object]:
     ours = solver(A, jn.Unconstrained(), B=B, penalty=factor * jn.L1())
     work = f"lasso, {m}×{p:,} B, correlation {correlation}, A of {m}×{columns:,}"
     return [work, "float64", *contest(ours, {"peer": ways}, one_by_one(check)).cells(["peer"])]
-
-
-def kabsch(xp: Any, A: Any) -> Any:
-    U, _, Vt = xp.linalg.svd(A)
-    signs = xp.where(xp.arange(3) == 2, xp.linalg.det(U @ Vt)[..., None, None], 1)
-    return (U * signs) @ Vt
 
 
 def _rotations(count: int) -> list[object]:

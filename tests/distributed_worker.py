@@ -1,4 +1,4 @@
-"""One of the two processes of `test_two_processes_share_a_batch`. Arguments: address and rank."""
+"""A process of `test_two_processes_share_a_batch_or_the_rows`. Arguments: address and rank."""
 
 import sys
 
@@ -27,8 +27,17 @@ def main(address, rank):
     for part, expected in zip(jax.jit(both)(spread), jax.jit(both)(A[mine]), strict=True):
         (shard,) = part.addressable_shards
         np.testing.assert_allclose(shard.data, expected, atol=1e-10)
-    jax.distributed.shutdown()
     print(f"{len(shard.data)} members agree")
+
+    data = np.random.default_rng(0).normal(size=(2, 100, 3))
+    A, B = (jax.make_array_from_callback(M.shape, sharding, M.__getitem__) for M in data)
+    gradient = jax.jit(jax.grad(lambda A, B: jn.nearest(A, jn.Unconstrained(), B=B).sum()))(A, B)
+    (shard,) = gradient.addressable_shards
+    np.testing.assert_allclose(
+        shard.data, (np.linalg.pinv(data[1]).T @ np.ones((3, 3)))[shard.index], atol=1e-12
+    )
+    jax.distributed.shutdown()
+    print("the rows agree")
 
 
 if __name__ == "__main__":

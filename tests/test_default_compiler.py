@@ -1,4 +1,4 @@
-"""The other tests compile with few optimisations. This one uses XLA's defaults, as a user does."""
+"""The other tests compile with few optimisations. These use XLA's defaults, as a user does."""
 
 import os
 import subprocess
@@ -17,12 +17,32 @@ print(counts.wrong + counts.wrong_gradients, counts.flagged + counts.nan_gradien
 """
 
 
+def run(script, *arguments):
+    environment = {name: value for name, value in os.environ.items() if name not in quick_environment()}
+    command, root = [sys.executable, "-c", script, *arguments], Path(__file__).parent.parent
+    return subprocess.run(
+        command, env=environment, cwd=root, capture_output=True, text=True, check=True
+    ).stdout
+
+
 @pytest.mark.parametrize(
     ("layout", "dtype"), [("toeplitz", "float64"), pytest.param("simplex", "float32", marks=pytest.mark.slow)]
 )
 def test_answers_and_gradients_are_right(layout, dtype):
-    environment = {name: value for name, value in os.environ.items() if name not in quick_environment()}
-    command, root = [sys.executable, "-c", SCRIPT, layout, dtype], Path(__file__).parent.parent
-    output = subprocess.run(command, env=environment, cwd=root, capture_output=True, text=True, check=True)
-    wrong, flagged, judged = map(int, output.stdout.split())
+    wrong, flagged, judged = map(int, run(SCRIPT, layout, dtype).split())
     assert wrong == 0 and flagged <= (dtype == "float32") and judged >= 6
+
+
+LONGEST_KERNEL = """
+import numpy as np, jaxnear as jn
+from jaxnear._solvers.active_set.sweeping import _SHORT
+rng = np.random.default_rng(0)
+B, X = rng.normal(size=(_SHORT, 64)), rng.dirichlet(np.ones(64), 3).T
+found = jn.nearest(B @ X, jn.Stochastic(axis=0), B=B, weights=1 + rng.random((_SHORT, 3)))
+print(abs(found - X).max())
+"""
+
+
+def test_the_longest_search_compiles_as_one_kernel():
+    """XLA hands large sums and products to a library, and a kernel with such a call does not compile."""
+    assert float(run(LONGEST_KERNEL)) < 1e-5

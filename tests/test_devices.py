@@ -13,10 +13,10 @@ import pytest
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
+from scipy.optimize import nnls
 
 import jaxnear as jn
 from jaxnear._jax import platforms
-from jaxnear._jax.groups import group_size
 from tests.catalogue import Draw, problem
 from tests.oracle import objective, optimum
 
@@ -128,8 +128,7 @@ def test_a_program_depends_on_its_platform_and_not_on_the_default_backend(float3
         return lowered(lambda A, B: jn.solve(A, jn.Nonnegative(), B=B).X, platform, A, B)
 
     assert program("cuda", "cpu") == program("cuda", "gpu")
-    group = f"<{group_size(8 * 8, 'cpu')}x8x8xf32>"
-    assert group in program("cpu", "gpu") and group not in program("cuda", "cpu")
+    assert "small_call" in program("cpu", "gpu") and "small_call" not in program("cuda", "cpu")
 
 
 def test_a_table_is_repaired_without_a_cpu_backend(monkeypatch):
@@ -282,7 +281,7 @@ def test_a_sharded_batch_gives_the_same_values_and_gradients(names, given):
 
 
 @pytest.mark.slow
-def test_two_processes_share_a_batch():
+def test_two_processes_share_a_batch_or_the_rows():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -297,7 +296,7 @@ def test_two_processes_share_a_batch():
         for worker in workers:
             worker.kill()
             worker.wait()
-    assert all("4 members agree" in output for output in outputs)
+    assert all("4 members agree" in output and "the rows agree" in output for output in outputs)
 
 
 @pytest.mark.parametrize(
@@ -334,3 +333,44 @@ def test_the_columns_of_one_problem_may_be_sharded():
     X, clipped = jn.nearest(placed, constraint, **sides), jn.nearest(placed, constraint)
     assert objective(X, A, **sides) == pytest.approx(optimum(constraint, A, **sides))
     assert jax.typeof(clipped) == jax.typeof(placed) and (np.asarray(clipped) == np.maximum(A, 0)).all()
+
+
+def gathered_entries(compiled):
+    """Return the size of the largest array that the devices put together."""
+    results = re.findall(r"= (.*?) all-(?:gather|reduce|to-all)\(", compiled.as_text())
+    shapes = re.findall(r"\[([\d,]+)\]", " ".join(results))
+    return max((np.prod([int(n) for n in shape.split(",")]) for shape in shapes), default=0)
+
+
+@pytest.mark.parametrize(
+    ("names", "options"),
+    [
+        ("Nonnegative", {}),
+        ("Symmetric", {"ridge": 0.1}),
+        *(pytest.param(names, {}, marks=pytest.mark.slow) for names in ("PSD", "Rank")),
+    ],
+)
+def test_no_device_holds_all_of_the_sharded_rows(names, options):
+    """There are too many rows for a fallback that forms the Kronecker product, which would gather them."""
+    rows, constraint = 70_000, problem(names, sides="B", p=4, q=4)[1]
+    data = tuple(Draw(0)(2, rows, 4))
+    both = jax.jit(
+        jax.value_and_grad(lambda A, B: jn.nearest(A, constraint, B=B, **options)[:2].sum(), (0, 1))
+    )
+    sharding = NamedSharding(jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Auto,)), P("rows"))
+    placed = jax.device_put(data, sharding)
+    compiled = both.lower(*placed).compile()
+    assert 0 < gathered_entries(compiled) < rows / 100
+    for found, wanted in zip(*map(jax.tree.leaves, (compiled(*placed), both(*data))), strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-12)
+
+
+def test_each_device_solves_its_own_columns():
+    A, B = Draw(0)(30, 400), Draw(1)(30, 6)
+    sharding = NamedSharding(
+        jax.make_mesh((4,), ("columns",), axis_types=(AxisType.Auto,)), P(None, "columns")
+    )
+    placed = jax.device_put(A, sharding)
+    compiled = jax.jit(lambda A: jn.nearest(A, jn.Nonnegative(), B=B)).lower(placed).compile()
+    assert gathered_entries(compiled) < A.shape[1]
+    np.testing.assert_allclose(compiled(placed), np.array([nnls(B, a)[0] for a in A.T]).T, atol=1e-12)

@@ -31,7 +31,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--group", choices=GROUPS, default=GROUPS[0], help="where patterns are looked for")
     parser.add_argument("--dtype", choices=DTYPES, help="both by default")
     parser.add_argument(
-        "--seed", type=int, action="append", help="0 to 3 for development, others for reports; repeatable"
+        "--seed", type=int, action="append", help="0 to 4 for development, others for reports; repeatable"
     )
     parser.add_argument("--count", type=int, help="problems for each layout and dtype")
     parser.add_argument("--verbose", action="store_true", help="list each failing problem")

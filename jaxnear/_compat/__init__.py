@@ -4,7 +4,7 @@
 |------------------|--------------------------------------------------------------|------------------|
 | `compilation`    | slow compilation on CPU; a trace state that has moved        | each says        |
 | `custom_rules`   | derivative rules that are lost in a differentiated `scan`    | before 0.12      |
-| `kernels`        | slow or failing CPU kernels for some fusions and layouts     | seen on 0.10     |
+| `kernels`        | slow or failing CPU kernels; loops of many small kernels     | seen on 0.10     |
 | `lapack_threads` | batched LAPACK calls that hang on CPU                        | 0.10.0 to 0.11.0 |
 | `meshes`         | renamed interfaces, and functions that fail on sharded input | each says        |
 | `settings`       | rules traced without our settings; `enable_x64`'s older name | all; 0.7         |

@@ -37,6 +37,7 @@ def plan(problem: Problem, method: str, request: Request) -> tuple[type[Method],
     | `Splitting`          | any other with few unknowns    | `DenseLagrangian`                         |
     | `Splitting`          | any other, in float32          | `WideSplitting`                           |
     | `Composite`          | any, with a loss or a `Linear` | itself: it runs in float64 from the start |
+    | a `ClosedForm`       | any, with B or C               | itself, in float64                        |
     | any other            |                                | none: the quick method takes every step   |
     """
     quick = _quick_method(problem, method)

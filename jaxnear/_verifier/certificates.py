@@ -26,6 +26,7 @@ class Stationary(NamedTuple):
     resolved: Array | bool = False  # no direction in which X may move was too weak to be resolved
     attained: Array | bool = True  # false if X only approaches an infimum, and so is no answer
     is_last: Array | bool = False  # the method has nothing better to offer, so spare no effort
+    has_aim: bool = True  # false if nothing follows from missing the aim, so the limit is enough to prove
     has_derivative: bool = True  # false if a derivative needs nothing of the verdict but X
 
 

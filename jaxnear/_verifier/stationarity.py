@@ -53,6 +53,7 @@ def verify_stationary(
     evidence = _Evidence.of(dual, misfit, planes, certificate.resolved)._replace(moved=moved)
 
     limit, aim = limits_and_aims(jnp.zeros((), scales.data_dtype), tol)
+    aim = aim if certificate.has_aim else limit
     as_rounded: Array | float = jnp.inf
     if certificate.proof is not None:
         loss = evidence.as_rounded(scales.residual(misfit, X) - scales.residual(stationary, X), limit)

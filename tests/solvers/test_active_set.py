@@ -41,7 +41,7 @@ def test_each_column_fits_as_well_as_scipys(m, p, columns):
 
 
 def test_many_ill_conditioned_columns_are_swept_at_once():
-    """On the simplex B x − a = (B − a 1ᵀ) x, so SciPy can fit a multiple of x. The last slice overlaps."""
+    """On the simplex B x − a = (B − a 1ᵀ) x, so SciPy can fit a multiple of x."""
 
     def loss(A, B):
         solution = jn.solve(A, jn.Stochastic(axis=0), B=B)
@@ -55,7 +55,7 @@ def test_many_ill_conditioned_columns_are_swept_at_once():
         wanted = np.array([nnls(np.r_[B - a[:, None], np.ones((1, 20))], np.eye(41)[40])[0] for a in A.T]).T
         wanted /= wanted.sum(axis=0)
         gradient, solution = both(A, B)
-        assert solution.converged and solution.steps == 2
+        assert solution.converged and solution.steps == 1
         np.testing.assert_allclose(solution.X, wanted, atol=1e-6)
         for x, found in zip(wanted.T, gradient.T, strict=True):
             along = np.eye(20)[:, x > 0] @ null_space(np.ones((1, np.sum(x > 0))))
@@ -114,3 +114,13 @@ def test_an_entry_whose_slope_is_near_rounding_is_mostly_freed(float32):
     orders = map(np.random.default_rng(0).permutation, [80] * 100)
     faces = [np.asarray(jn.nearest(a[order], jn.Stochastic(), B=B[order])) > 0 for order in orders]
     assert np.all(faces == (shares > 0), axis=1).mean() > 0.5
+
+
+def test_interior_answers_of_reduced_data_need_no_fallback():
+    """Their misfit lies wholly outside the range of B."""
+    rng = np.random.default_rng(0)
+    B = 0.2 + rng.random((150, 3))
+    A = B @ (1 + rng.random((3, 2000))) + 0.01 * rng.normal(size=(150, 2000))
+    solution = jn.solve(A, jn.Nonnegative(), B=B, fallback=False)
+    assert solution.converged
+    np.testing.assert_allclose(solution.X, np.linalg.lstsq(B, A)[0], atol=1e-12)

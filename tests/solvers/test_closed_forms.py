@@ -7,6 +7,7 @@ import scipy.linalg
 from numpy.linalg import norm, pinv, svd
 
 import jaxnear as jn
+from benchmarks.census.runner import run_problem, single
 from tests.catalogue import Draw, problem
 from tests.checks import assert_differentiable, assert_optimal
 from tests.differences import assert_gradient, probe
@@ -113,3 +114,18 @@ def test_orthogonal_matches_scipy_on_either_side():
 def test_a_problem_without_a_method_is_refused(constraint, arguments, words):
     with pytest.raises(ValueError, match=words):
         jax.jit(lambda A: jn.solve(A, constraint, **arguments))(np.eye(3))
+
+
+@pytest.mark.parametrize("is_jitted", [False, True])
+def test_two_ill_conditioned_sides_in_float32_are_factorised_in_float64(float32, is_jitted):
+    """A large offset in each leaves κ(B) κ(C) near 1e9, where a circulant fit in float32 is 100% off."""
+    arguments, reference = single("circulant_two_sided", "float32", 4, 32)
+    solution = (jax.jit(jn.solve) if is_jitted else jn.solve)(**arguments)
+    assert solution.converged and norm(solution.X - reference.X) <= 0.05 * norm(reference.X)
+    assert not jn.solve(**arguments, fallback=False).converged
+
+
+@pytest.mark.parametrize("case", [("unconstrained_two_sided", 17), ("product", 7)], ids=lambda case: case[0])
+def test_what_float32_cannot_resolve_is_right_or_flagged(case):
+    verdict = run_problem(case[0], "float32", 4, case[1])
+    assert verdict.oracle_failure is None and not verdict.wrong and not verdict.gradient_faults

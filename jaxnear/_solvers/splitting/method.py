@@ -183,6 +183,7 @@ class Splitting(Relay, Method):
             resolved=resolved,
             attained=attained,
             is_last=state.tally.arrived & self.is_spent(state.tally),
+            has_aim=self.request.fallback is not None,
         )
 
     def shortfall(self, state: RelayState, verdict: Verdict) -> Array:
