@@ -47,6 +47,11 @@ def one_by_one(function: Callable[[Any], Tree]) -> Callable[[Any], Tree]:
     """
 
     def rule(size: int, is_batched: Any, operands: Any) -> Tree:
+        if size == 0:  # a loop would index the batch
+            return jax.vmap(function, jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched)))(
+                operands
+            )
+
         def loop(operands: Any) -> Tree:
             def instance(i: Array) -> Tree:
                 return function(jax.tree.map(lambda flag, x: x[i] if flag else x, is_batched[0], operands))

@@ -47,21 +47,25 @@ def _implicit(root: Any, context: Any, tangents: Any) -> Any:
 
 def _linear_solve(operator: Callable[[Tree], Tree], rhs: Tree, solve: Callable[[Tree], Tree]) -> Tree:
     """Solve with a self-adjoint operator. JAX transposes without conjugating, hence the two conjugations."""
-    # JAX cannot transpose a solve whose right side has a leaf that is constant, so each is made to depend on
-    # all. The compiler removes that. Joining them in one vector would gather the rows of a sharded leaf.
-    link = total(jnp.sum(leaf).real for leaf in jax.tree.leaves(rhs))
-    rhs = jax.tree.map(lambda leaf: jnp.where(False, link.astype(leaf.dtype), leaf), rhs)
 
     @jax.jit  # so that its two uses share one trace
     def inverse(b: Tree) -> Tree:
         return jax.tree.unflatten(jax.tree.structure(b), jax.tree.leaves(solve(b)))
 
-    def conjugate(tree: Tree) -> Tree:
-        return jax.tree.map(jnp.conj, tree)
+    def transposed(_: Any, b: Tree) -> Tree:
+        return jax.tree.map(jnp.conj, inverse(jax.tree.map(jnp.conj, b)))
 
-    return lax.custom_linear_solve(
-        operator, rhs, lambda _, b: inverse(b), lambda _, b: conjugate(inverse(conjugate(b)))
-    )
+    return _linked(lax.custom_linear_solve(operator, _linked(rhs), lambda _, b: inverse(b), transposed))
+
+
+def _linked(tree: Tree) -> Tree:
+    """Return the same values, with each leaf formally depending on all. The compiler removes that.
+
+    JAX cannot transpose a solve with a constant leaf in its right side, or an unused one in its result.
+    Joining the leaves in one vector would do too, but would gather one that is sharded.
+    """
+    link = total(jnp.sum(leaf).real for leaf in jax.tree.leaves(tree))
+    return jax.tree.map(lambda leaf: jnp.where(False, link.astype(leaf.dtype), leaf), tree)
 
 
 def with_value(x: Array, value: Array) -> Array:

@@ -38,7 +38,8 @@ def newton_schulz(A: Array) -> tuple[Array, Array]:
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         X, error, count = state
         E = add_diagonal(unfused(stored_adjoint(X) @ X), -1.0)
-        error = jnp.minimum(error, norm(E))
+        # A bound near 1 is not carried over, since rounding may have taken it below a true error of 1.
+        error = jnp.minimum(jnp.where(error < 0.5, error, jnp.inf), norm(E))
 
         def cubic() -> tuple[Array, Array]:
             squared = unfused(E @ E)

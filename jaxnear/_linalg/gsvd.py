@@ -39,7 +39,8 @@ def gsvd(B: Array | None, D: Array | None, *, rough: bool = False) -> Gsvd:
         given = D if B is None else B
         assert given is not None
         _, s, V = graded_svd(_not_wide(given))
-        ones = jnp.ones_like(s)
+        # The rank is at most the number of rows, but along short columns rounding can pass for more.
+        s, ones = jnp.where(jnp.arange(len(s)) < len(given), s, 0), jnp.ones_like(s)
         return Gsvd(V, adjoint(V), *((ones, s) if B is None else (s, ones)))
 
     B, D = (M if row_blocks(M) == 1 else lapack.qr(M)[1] for M in (B, D))  # stacking would gather their rows

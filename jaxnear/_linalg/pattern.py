@@ -40,6 +40,9 @@ class Pattern:
         slope = min(self.slope, other.slope) if self.slope * other.slope else self.slope + other.slope
         return Pattern(slope, period, self.symmetries | other.symmetries)
 
+    def is_circulant(self, shape: Shape) -> bool:
+        return self == Pattern(slope=-1, period=shape[0]) and shape[0] == shape[1]
+
     def count(self, shape: Shape) -> int:
         """Return the number of classes of tied entries."""
         return self.period or sum(shape) - 1

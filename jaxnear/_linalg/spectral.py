@@ -121,7 +121,7 @@ def polar_factor(left: Array, right: Array | None, proper: bool = False) -> tupl
 
 
 def nearest_isometry(A: Array, proper: bool) -> Array:
-    """Return the same for one matrix, by products where that is quicker. A CPU has `tiny` for the least."""
+    """Return the polar factor of A, by products if they converge. Up to 3×3, Jacobi's SVD is quicker."""
 
     def by_svd(A: Array) -> Array:
         return polar_factor(A, None, proper)[0]

@@ -79,6 +79,10 @@ def _quick_method(problem: Problem, method: str) -> type[Method]:
             return Pseudoinverse if problem.ridge is None else Tikhonov
         case (forms.Ball(),) if unweighted:
             return SecularEquation
+        case (forms.Ties(pattern),) if (
+            unweighted and problem.sides == 1 and pattern.is_circulant(problem.shape)
+        ):
+            return SubspaceFit
         case (forms.Ties(pattern),) if problem.sides and pattern.slope:
             return StructuredFit
         case (forms.Ties(pattern),) if problem.is_plain and len(pattern.symmetries) == 1:

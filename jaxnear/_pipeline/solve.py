@@ -2,12 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._compat.kernels import unfused
 from jaxnear._driver.method import Handover, Memory, Request
 from jaxnear._driver.run import run
-from jaxnear._jax.implicit import implicit, with_value
+from jaxnear._jax.implicit import flagged, implicit, with_value
 from jaxnear._jax.loop import Progress
 from jaxnear._jax.numerics import divide, inner, norm
 from jaxnear._jax.rules import directional, tangent_rule
@@ -46,6 +47,8 @@ def solve_and_verify(problem: Problem, method: str, request: Request) -> Answer:
     is_least = problem.ridge is None and problem.loss is None and not problem.penalties
     if system is not None and posed is problem and is_least:
         residual = _envelope(lax.stop_gradient(residual), system, root, problem)
+    if system is not None and system.is_at_answer is not True:
+        X, residual = (flagged(x, jnp.asarray(system.is_at_answer), problem) for x in (X, residual))
     rest = verdict, outcome.progress, outcome.memory, outcome.handover, outcome.face_rounding
     return Answer(X, residual, *lax.stop_gradient(rest))
 

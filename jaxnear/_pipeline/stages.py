@@ -36,7 +36,9 @@ _calls: collections.Counter[tuple[Any, ...]] = collections.Counter()
 
 class Result(NamedTuple):
     solution: Solution
-    checked: tuple[Array, Array] | None  # if it is strict: X with NaN where it failed, and whether none did
+    checked: (
+        tuple[Array, Array] | None
+    )  # if it is strict: the X that `nearest` returns, and whether all passed
     next_stage: Array | None  # the latest that any instance asks for
     handover: Handover | None
 

@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxnear._jax.loop import batch_any, when
 from jaxnear._jax.node import Node, static
-from jaxnear._jax.numerics import divide, epsilon, every, largest, norm
+from jaxnear._jax.numerics import divide, epsilon, every, few_roundings, largest, norm, square
 from jaxnear._linalg.gsvd import gsvd
-from jaxnear._linalg.pattern import Symmetry
+from jaxnear._linalg.pattern import Pattern, Symmetry
 from jaxnear._linalg.products import adjoint, column_norms, mirror, sandwich, sandwich_adjoint, transposed
 from jaxnear._linalg.svd import rank_tolerance, ranked_svd, thin_svd, whiten
 from jaxnear._problem.preconditioner import Preconditioner
@@ -45,6 +45,8 @@ class Fit(Node):
 
 def fit_for(problem: Problem, form: Any) -> Fit:
     match form:
+        case forms.Ties(pattern) if pattern.period:
+            return _CirculantFit.of(problem, pattern)
         case forms.Ties(pattern):
             return _MirroredFit.of(problem.B, problem.C, *pattern.symmetries)
         case forms.Equations(F, G):
@@ -52,6 +54,36 @@ def fit_for(problem: Problem, form: Any) -> Fit:
         case forms.HermitianEigenvector(v, complement):
             return _EigenvectorFit.of(problem, v, complement)
     return _TraceFit.of(problem)
+
+
+class _CirculantFit(Fit):
+    """With one side, say C: the Fourier transform of X C along its columns is x̂ ∘ Ĉ, for X's first column x.
+
+    So each frequency is a fit of one unknown. That costs two FFTs, where a Gram matrix would cost n³.
+    """
+
+    pattern: Pattern = static()
+    is_turned: bool = static()  # the side is B, and the fit is that of Xᵀ Bᵀ
+    dual: Array  # each row of the conjugate of Ĉ, over its squared length
+
+    @classmethod
+    def of(cls, problem: Problem, pattern: Pattern) -> "_CirculantFit":
+        side = transposed(problem.B) if problem.C is None else problem.C
+        assert side is not None
+        spectra = jnp.fft.fft(side, axis=0)
+        energy = jnp.sum(square(spectra), axis=1, keepdims=True)
+        is_seen = energy > few_roundings(side) ** 2 * jnp.max(energy)
+        return cls(pattern, problem.C is None, spectra.conj() * divide(is_seen, energy))
+
+    @property
+    def is_injective(self) -> Array:
+        return jnp.all(jnp.any(self.dual != 0, axis=1))
+
+    def __call__(self, R: Array) -> Array:
+        x = jnp.fft.ifft(jnp.sum(jnp.fft.fft(R.T if self.is_turned else R, axis=0) * self.dual, axis=1))
+        # The pattern's class c holds the entries with i − j = c + 1.
+        x = jnp.roll(x[::-1] if self.is_turned else x, -1 + self.is_turned)
+        return self.pattern.spread(x if jnp.iscomplexobj(R) else x.real, (len(x), len(x)))
 
 
 class _MirroredFit(Fit):

@@ -27,6 +27,11 @@ from jaxnear._sets.prox import Prox, Rho
 class KKTSystem(System):
     """The optimality conditions of a `Problem`, in unknowns at which f is stationary on the set."""
 
+    @property
+    def is_at_answer(self) -> Array | bool:
+        """False if the answer has moved away from the root, so that no derivative there is to be trusted."""
+        return True
+
     def matrix(self, root: Any, problem: Problem) -> Array:
         """Return X."""
         raise NotImplementedError

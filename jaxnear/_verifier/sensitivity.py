@@ -7,14 +7,15 @@ Y = gains ∘ X to the fit, m equations, the misfit r, and errors of random sign
 
     ‖ΔY‖ ≈ ε (‖L⁺‖_F (‖A‖ + ‖Y‖) + ‖L⁺‖_F² ‖r‖) / √m.
 
-‖L⁺‖_F² is the trace of the inverse Hessian, which one probe estimates (Hutchinson 1989).
+‖L⁺‖_F² is the trace of the inverse Hessian, which one probe estimates (Hutchinson 1989). The probe may
+nearly miss the weakest direction, so a step of the power method gives a second estimate.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._compat.kernels import unfused
-from jaxnear._jax.numerics import inner, norm
+from jaxnear._jax.numerics import divide, inner, norm
 from jaxnear._linalg.probing import probes
 from jaxnear._problem.preconditioner import Preconditioner
 from jaxnear._problem.problem import Problem
@@ -24,10 +25,16 @@ from jaxnear._verifier.tolerances import limits_and_aims
 
 def is_sensitive(problem: Problem, preconditioner: Preconditioner, X: Array) -> Array:
     """Return whether that error exceeds the aim for X. An X near zero is measured by the size of A."""
-    assert preconditioner.apply is not None
+    apply = preconditioner.apply
+    assert apply is not None
     scales, residual = Scales.of(problem), norm(unfused(problem.misfit(X)))
-    probe = probes(X, 1)[0] * scales.gains
-    trace = jnp.abs(inner(probe, preconditioner.apply(probe, jnp.zeros((1, 1), X.real.dtype))))
+
+    def inverse(Y: Array) -> Array:
+        return scales.gains * apply(scales.gains * Y, jnp.zeros((1, 1), X.real.dtype))
+
+    probe = probes(X, 1)[0]
+    image = inverse(probe)
+    trace = jnp.maximum(jnp.abs(inner(probe, image)), norm(inverse(divide(image, norm(image)))))
     size = norm(problem.weigh(problem.A)) + norm(X * scales.gains)
     error = scales.eps * (jnp.sqrt(trace) * size + trace * residual) / problem.A.size**0.5
-    return error > limits_and_aims(X)[1].X * size
+    return ~(error <= limits_and_aims(X)[1].X * size)

@@ -35,6 +35,13 @@ def test_an_accelerator_goes_on_from_far_away_but_gives_up_at_a_zero(monkeypatch
     np.testing.assert_allclose(X, Q, atol=1e-9)
 
 
+def test_a_bound_that_rounds_below_one_is_no_convergence(monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    U, V = np.linalg.qr(Draw(0)(2, 40, 8, 8))[0]
+    X, converged = jax.vmap(newton_schulz)(np.float32((U * np.r_[np.ones(7), 1e-5]) @ V))
+    assert (abs(X.mT @ X - np.eye(8)).max(axis=(1, 2))[converged] < 1e-5).all()
+
+
 def test_the_gram_matrix_is_not_trusted_far_outside_the_ball():
     near, far = (with_singular_values(np.geomspace(top, 1e-9, 8), 8)[0] for top in (3, 1e5))
     X, is_accurate = cap_singular_values(near, 1.0)

@@ -39,6 +39,12 @@ def test_an_orthogonal_x_fits_as_well_as_scipys(constraint):
     assert isinstance(constraint, jn.Orthogonal) or np.linalg.det(X) > 0
 
 
+def test_variables_in_different_units_leave_the_null_space_alone(float32):
+    A, C = Draw(0)(2, 30, 4)
+    C *= np.logspace(0, 2, 30)[:, None]
+    np.testing.assert_allclose(jn.nearest(A, jn.Symmetric(), C=C), hermitian_fit(A, C), atol=1e-6)
+
+
 def test_repeated_or_invalid_snapshots_are_solved_as_given():
     A, C = Draw(0)(2, 70, 5)
     C[:, 1] = C[:, 0]

@@ -124,3 +124,7 @@ def test_interior_answers_of_reduced_data_need_no_fallback():
     solution = jn.solve(A, jn.Nonnegative(), B=B, fallback=False)
     assert solution.converged
     np.testing.assert_allclose(solution.X, np.linalg.lstsq(B, A)[0], atol=1e-12)
+
+
+def test_an_empty_batch_of_fits():
+    assert jn.solve(np.zeros((0, 5, 1)), jn.Nonnegative(), B=np.ones((5, 2))).X.shape == (0, 2, 1)

@@ -8,7 +8,7 @@ import scipy.linalg
 import jaxnear as jn
 from benchmarks.families import instance
 from tests.catalogue import Draw, build
-from tests.checks import assert_optimal
+from tests.checks import assert_differentiable, assert_optimal
 from tests.oracle import errors, objective
 
 
@@ -118,3 +118,16 @@ def test_a_null_direction_does_not_spoil_a_semidefinite_infimum():
         fit = (b @ w) @ cp.vstack([core, rest]) @ (w.T @ c)[:6]
         wanted.append(cp.Problem(cp.Minimize(cp.sum_squares(a - fit))).solve(cp.CLARABEL) ** 0.5)
     np.testing.assert_allclose(jn.solve(A, jn.PSD(), B=B, C=C).residual, wanted, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("side", "is_complex"), [("B", False), ("C", True)])
+def test_a_circulant_with_one_side_is_the_least_squares_fit_of_its_shifts(side, is_complex):
+    """The second set of data has no constant component, so the minimiser is not unique."""
+    A, given = Draw(0, complex=is_complex)(2, 7, 3)
+    shifts = np.array([np.roll(np.eye(7), k, axis=0) for k in range(7)])
+    for M in (given, given - given.mean(axis=0)):
+        images = (shifts if side == "C" else shifts.mT) @ M
+        wanted = np.tensordot(np.linalg.lstsq(images.reshape(7, -1).T, A.ravel(), 1e-12)[0], shifts, 1)
+        data = {"A": A, "C": M} if side == "C" else {"A": A.T, "B": M.T}
+        np.testing.assert_allclose(jn.nearest(constraint=jn.Circulant(), **data), wanted, atol=1e-12)
+    assert_differentiable(A, jn.Circulant(), {"C": given, "ridge": 0.1})

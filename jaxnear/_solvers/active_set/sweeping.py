@@ -154,14 +154,14 @@ class _Sweeping(FaceSearch):
     def round(
         self, pivot: Callable[[Any], Tableau], state: State, gradient: Array, least_slope: Array
     ) -> State:
-        y = state.y
+        y, (entries, pivots) = state.y, state.inverse
         below, above, gradient = (
             jnp.where(state.done, 0, M) for M in (self.lower - y, self.upper - y, gradient)
         )
         *room, gradient, free = (
             vectorisable(M.ravel()) for M in (below, above, least_slope, gradient, state.free)
         )
-        last = pivot((Tableau.at(*state.inverse, free, gradient), Room(*room), self.least_pivot))
+        last = pivot((Tableau.at(entries, pivots, free, gradient), Room(*room), self.least_pivot))
         free, move = self.matrix(last.pivots < 0), jnp.clip(self.matrix(last.move), below, above)
         move = self.sums(free).rebalance(jnp.where(jnp.isfinite(move), move, 0))
         moved = jnp.where(move >= self.upper - y, self.upper, jnp.clip(y + move, self.lower, self.upper))

@@ -27,7 +27,7 @@ class ClosedForm(Method):
 
     @property
     def has_full_rank(self) -> Array | bool:
-        """False if a singular value was dropped as rounding. With a wide B or a tall C, that is not known."""
+        """False if a singular value was dropped as rounding. A wide B or a tall C always counts as full."""
         return self.problem.is_wide or self.preconditioner.is_definite
 
     def evaluate(self) -> Array:

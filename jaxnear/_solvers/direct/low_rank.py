@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnear._driver.method import Outcome, Proposal, Request
-from jaxnear._jax.implicit import nan_unless
-from jaxnear._jax.numerics import largest, norm
+from jaxnear._jax.numerics import norm
 from jaxnear._linalg.products import Pair, add_diagonal, adjoint, sandwich, sandwich_adjoint
 from jaxnear._linalg.spectral import truncate
 from jaxnear._linalg.svd import thin_svd, with_pseudoinverse_derivative
@@ -53,7 +52,9 @@ class _Whitened:
 
     def system_at(self, answer: Array) -> "_LowRank":
         """The derivative is taken at Y, so it is only right if the answer is still near the formula's."""
-        return self.system._replace(trusted=norm(answer - self.X) <= derivative_limit(answer) * norm(answer))
+        return self.system._replace(
+            is_at_answer=norm(answer - self.X) <= derivative_limit(answer) * norm(answer)
+        )
 
 
 class Pseudoinverse(Refining):
@@ -115,7 +116,7 @@ class _LowRank(KKTSystem):
     right: Array | None
     inverses: Pair
     whole: tuple[Array | bool, ...]
-    trusted: Array | bool = True
+    is_at_answer: Array | bool = True
 
     def matrix(self, root: Array, problem: Problem) -> Array:
         X = into_row_spaces(sandwich(self.left, root, self.right), problem, self.inverses, self.whole)
@@ -133,4 +134,4 @@ class _LowRank(KKTSystem):
         return root - truncate(root - gradient, rank)
 
     def solve(self, rhs: Array) -> Array:
-        return nan_unless(self.trusted | (largest(rhs) == 0), rhs)
+        return rhs

@@ -1,4 +1,4 @@
-"""Product, Trace, Eigenvector and the three symmetries: one fit gives X, and others refine it."""
+"""The affine sets that `fits` has a formula for: one fit gives X, and others refine it."""
 
 from typing import Any
 
