@@ -30,9 +30,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("patterns", nargs="*", help="layout names or shell patterns; all by default")
     parser.add_argument("--group", choices=GROUPS, default=GROUPS[0], help="where patterns are looked for")
     parser.add_argument("--dtype", choices=DTYPES, help="both by default")
-    parser.add_argument(
-        "--seed", type=int, action="append", help="0 to 4 for development, others for reports; repeatable"
-    )
+    parser.add_argument("--seed", type=int, action="append", help="0 to 4 for development; repeatable")
     parser.add_argument("--count", type=int, help="problems for each layout and dtype")
     parser.add_argument("--verbose", action="store_true", help="list each failing problem")
     parser.add_argument("--save", type=Path, metavar="FILE", help="store the verdicts, as lines of JSON")

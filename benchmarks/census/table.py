@@ -10,7 +10,8 @@ from benchmarks.census.runner import load, shares_by_family, summary, totals
 from benchmarks.compilation import quick_environment
 from benchmarks.timing import Options, Table
 
-REPORT_SEED = 5
+# A seed whose failures led to a change in the library would flatter it, and is replaced by a new one.
+REPORT_SEEDS = {"squares": 6, "extended": 5, "large": 5}
 # A TPU's factorisations take long to compile on the CPU, so it gets one layout for each kind of method.
 TPU_LAYOUTS = (
     *("nonnegative", "nonnegative_wide", "markov", "doubly_stochastic", "psd", "correlation_floor_weights"),
@@ -32,10 +33,10 @@ def census_large(options: Options) -> Table:
 
 def as_on_a_tpu(options: Options) -> Table:
     flags = "--tpu-algorithms", "--dtype", "float32"
-    header, *rows = summary(_verdicts(options, "squares", "ball", *flags, layouts=TPU_LAYOUTS))
+    header, *rows = summary(_verdicts(options, "large", "ball", *flags, layouts=TPU_LAYOUTS))
     note = (
-        f"{len(TPU_LAYOUTS)} layouts from the three groups, seed {REPORT_SEED}, run on the CPU with a TPU's "
-        "`eigh` and `svd` and without float64."
+        f"{len(TPU_LAYOUTS)} layouts from the three groups, seed {REPORT_SEEDS['large']}, run on the CPU "
+        "with a TPU's `eigh` and `svd` and without float64."
     )
     return Table("Census without float64", note, header, [[name.strip(), *cells] for name, *cells in rows])
 
@@ -51,7 +52,7 @@ def without_fallback(options: Options) -> Table:
     rows.append(["wrong answers, not flagged", *(t.wrong for t in counts)])
     rows.append(["wrong gradients, not flagged", *(t.wrong_gradients for t in counts)])
     note = (
-        f"The first two censuses, seed {REPORT_SEED}, with `fallback=False`: the share of each family of B "
+        "The first two censuses, with their seeds and `fallback=False`: the share of each family of B "
         "that the quick method proves. Gaussian is the well-conditioned family, except where B is wide. "
         "Plain has no B or C."
     )
@@ -60,7 +61,9 @@ def without_fallback(options: Options) -> Table:
 
 def _table(options: Options, title: str, group: str, quick_layout: str) -> Table:
     header, *rows = summary(_verdicts(options, group, quick_layout))
-    note = f"Seed {REPORT_SEED}. [The method](../benchmarks.md#the-census) defines what counts as wrong."
+    note = (
+        f"Seed {REPORT_SEEDS[group]}. [The method](../benchmarks.md#the-census) defines what counts as wrong."
+    )
     return Table(title, note, header, [[description.strip(), *cells] for description, *cells in rows])
 
 
@@ -76,7 +79,7 @@ def _verdicts(
     for shard, file in enumerate(files):
         command = [sys.executable, "-m", "benchmarks.census", *([quick_layout] if options.quick else layouts)]
         command += ["--group", group, "--verbose", *flags]
-        command += ["--seed", str(REPORT_SEED), "--shard", f"{shard}/{shards}", "--save", str(file)]
+        command += ["--seed", str(REPORT_SEEDS[group]), "--shard", f"{shard}/{shards}", "--save", str(file)]
         with file.with_suffix(".txt").open("w") as log:
             processes.append(subprocess.Popen(command, env=environment, stdout=log))
     codes = [process.wait() for process in processes]

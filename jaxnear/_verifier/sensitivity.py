@@ -24,7 +24,7 @@ from jaxnear._verifier.tolerances import limits_and_aims
 
 
 def is_sensitive(problem: Problem, preconditioner: Preconditioner, X: Array) -> Array:
-    """Return whether that error exceeds the aim for X. An X near zero is measured by the size of A."""
+    """Return whether that error exceeds the aim, for X or Y. An X near zero is measured by the size of A."""
     apply = preconditioner.apply
     assert apply is not None
     scales, residual = Scales.of(problem), norm(unfused(problem.misfit(X)))
@@ -34,7 +34,10 @@ def is_sensitive(problem: Problem, preconditioner: Preconditioner, X: Array) -> 
 
     probe = probes(X, 1)[0]
     image = inverse(probe)
-    trace = jnp.maximum(jnp.abs(inner(probe, image)), norm(inverse(divide(image, norm(image)))))
+    weakest = divide(image, norm(image))
+    trace = jnp.maximum(jnp.abs(inner(probe, image)), norm(inverse(weakest)))
     size = norm(problem.weigh(problem.A)) + norm(X * scales.gains)
     error = scales.eps * (jnp.sqrt(trace) * size + trace * residual) / problem.A.size**0.5
+    # An entry that hardly moves the fit takes a large error in X from a small one in Y.
+    size = jnp.minimum(size, (norm(X) + size / jnp.max(scales.gains)) / norm(weakest * scales.units))
     return ~(error <= limits_and_aims(X)[1].X * size)

@@ -125,7 +125,13 @@ def test_two_ill_conditioned_sides_in_float32_are_factorised_in_float64(float32,
     assert not jn.solve(**arguments, fallback=False).converged
 
 
-@pytest.mark.parametrize("case", [("unconstrained_two_sided", 17), ("product", 7)], ids=lambda case: case[0])
+@pytest.mark.parametrize("case", [("unconstrained_wide_ridge", 8), ("ball", 7), ("toeplitz", 46)], ids=str)
+def test_a_doubtful_closed_form_and_its_gradient_come_from_float64(case):
+    verdict = run_problem(case[0], "float32", 5, case[1])
+    assert verdict.right and not verdict.gradient_faults and not verdict.gradient_nan
+
+
+@pytest.mark.parametrize("case", [("unconstrained_two_sided", 17), ("product", 7)], ids=str)
 def test_what_float32_cannot_resolve_is_right_or_flagged(case):
     verdict = run_problem(case[0], "float32", 4, case[1])
     assert verdict.oracle_failure is None and not verdict.wrong and not verdict.gradient_faults

@@ -71,8 +71,11 @@ class Tikhonov(Refining):
         factors = self.left, self.right, self.h, self.ridge
         return _Ball(self.problem, *factors, multiplier, 1 / (1 + multiplier), normal, self.inverses)
 
+    def system_at(self, details: Any) -> "_Ball":
+        return self.system(jnp.zeros_like(self.ridge), self.problem.zeros())
+
     def conclude(self, state: Any, details: Any, verdict: Verdict) -> Outcome:
-        system = self.system(jnp.zeros_like(self.ridge), self.problem.zeros())
+        system = self.conditions(details, self.is_doubtful)
         return self.outcome(system=system, root=(verdict.X, verdict.X, verdict.misfit))
 
 
@@ -124,10 +127,14 @@ class SecularEquation(Tikhonov):
         multiplier = jnp.minimum(details[0], jnp.finfo(self.h.dtype).max)
         return unknown - (self.h + multiplier) * self.analyse(verdict.step)
 
-    def conclude(self, state: Any, details: tuple[Array, Array], verdict: Verdict) -> Outcome:
-        multiplier, Z = details
+    def system_at(self, details: tuple[Array, Array] | None) -> "_Ball":
+        multiplier, Z = details or self.certify(self.first).details
         normal = jnp.where(multiplier > 0, divide(Z - self.center, safe_norm(Z - self.center)), 0)
-        return self.outcome(system=self.system(multiplier, normal), root=(verdict.X, Z, verdict.misfit))
+        return self.system(multiplier, normal)
+
+    def conclude(self, state: Any, details: tuple[Array, Array], verdict: Verdict) -> Outcome:
+        system = self.conditions(details, self.in_doubt(verdict.X))
+        return self.outcome(system=system, root=(verdict.X, details[1], verdict.misfit))
 
 
 def _null_part(E: Array, left: Array | None, right: Array | None) -> Array:

@@ -1,5 +1,6 @@
 """What the closed forms with B or C share: their fallback, and iterative refinement."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,9 +8,14 @@ from jax import Array
 
 from jaxnear._driver.method import Handover, Method, Outcome, Proposal, Request, Stage
 from jaxnear._driver.run import as_fallback
+from jaxnear._jax.implicit import nan_unless
 from jaxnear._jax.loop import Limits, when
+from jaxnear._jax.node import Node, static
+from jaxnear._jax.numerics import Tree, largest
+from jaxnear._problem.kkt import KKTSystem
 from jaxnear._problem.preconditioner import Preconditioner
 from jaxnear._problem.problem import Problem
+from jaxnear._solvers.direct.derivative import OneBlock, Root
 from jaxnear._verifier.certificates import Stationary
 from jaxnear._verifier.sensitivity import is_sensitive
 from jaxnear._verifier.verdict import Verdict
@@ -30,23 +36,22 @@ class ClosedForm(Method):
         """False if a singular value was dropped as rounding. A wide B or a tall C always counts as full."""
         return self.problem.is_wide or self.preconditioner.is_definite
 
+    def in_doubt(self, X: Array) -> Array | None:
+        problem = self.problem
+        if not problem.widens or not problem.sides:
+            return None
+        is_doubtful = is_sensitive(problem, self.preconditioner, X) | jnp.logical_not(self.has_full_rank)
+        return is_doubtful & (self.request.limits.max_steps > 0)
+
     def evaluate(self) -> Array:
         """Return the best value of the formula that this stage has, and set `is_doubtful`."""
-        problem, limits, kind, dtype = self.problem, self.request.limits, type(self), self.request.dtype
-        if not problem.widens or not problem.sides:
+        self.is_doubtful = self.in_doubt(self.first)
+        if self.is_doubtful is None or not self.request.stage.has_fallback:
             return self.first
-        is_doubtful = is_sensitive(problem, self.preconditioner, self.first) | jnp.logical_not(
-            self.has_full_rank
-        )
-        self.is_doubtful = needed = is_doubtful & (limits.max_steps > 0)
-        if not self.request.stage.has_fallback:
-            return self.first
+        return self.retry(self.is_doubtful).result(lambda solver, _: solver.first, None, self.first)
 
-        def formula(problem: Problem, limits: Limits) -> Array:
-            return kind(problem, Request(limits, None, dtype, False, False, Stage.WHOLE)).first
-
-        silent = limits._replace(listener=None)
-        return when(needed, lambda: as_fallback(formula, problem, silent, problem.A.size, needed), self.first)
+    def retry(self, needed: Array) -> "Retry":
+        return Retry(type(self), self.problem, self.request.limits._replace(listener=None), needed)
 
     def kept(self, verdict: Verdict) -> Verdict:
         if self.is_doubtful is None or self.request.stage.has_fallback:
@@ -60,6 +65,52 @@ class ClosedForm(Method):
         return Outcome(**fields, handover=Handover(self.is_doubtful * Stage.WHOLE.value))
 
 
+class Retry(Node):
+    """The same method on the same problem, in float64."""
+
+    kind: type[ClosedForm] = static()
+    problem: Problem
+    limits: Limits
+    needed: Array
+
+    def result(self, function: Callable[[Any, Any], Tree], operands: Any, otherwise: Tree) -> Tree:
+        """Return `function(solver, operands)` if that is needed. It may close over no array."""
+        kind, dtype = self.kind, self.problem.A.dtype
+
+        def call(problem: Problem, given: tuple[Limits, Any]) -> Tree:
+            return function(
+                kind(problem, Request(given[0], None, dtype, False, False, Stage.WHOLE)), given[1]
+            )
+
+        arguments = call, self.problem, (self.limits, operands), self.problem.A.size, self.needed
+        return when(self.needed, lambda: as_fallback(*arguments), otherwise)
+
+
+class _Retrying(KKTSystem):
+    """The conditions of `system`. If it `may_retry`, float64 solves them where float32 is in doubt."""
+
+    system: OneBlock
+    retry: Retry
+    may_retry: bool = static()
+
+    def matrix(self, root: Root, problem: Problem) -> Array:
+        return self.system.matrix(root, problem)
+
+    def reaction(self, root: Root, problem: Problem) -> Array:
+        return self.system.reaction(root, problem)
+
+    def conditions(self, root: Root, data: Problem) -> Root:
+        return self.system.conditions(root, data)
+
+    def solve(self, rhs: Root) -> Root:
+        found, dtype = self.system.solve(rhs), rhs[0].dtype
+        needed = self.retry.needed | ~jnp.isfinite(largest(found))
+        if not self.may_retry:
+            return nan_unless(~needed, found)
+        retry = self.retry._replace(needed=needed & (self.retry.limits.max_steps > 0))
+        return retry.result(lambda solver, rhs: solver.system_at(None).solve(rhs, dtype), rhs, found)
+
+
 class Refining(ClosedForm):
     """Repeat X ← X − verdict.step for as long as the error is above its aim and each step halves it.
 
@@ -71,6 +122,16 @@ class Refining(ClosedForm):
     def certify(self, unknown: Array) -> Proposal:
         resolved = self.preconditioner.is_definite
         return Proposal(Stationary(unknown, self.preconditioner, misfit=self.misfit, resolved=resolved))
+
+    def system_at(self, details: Any) -> OneBlock:
+        """Return the conditions at the answer with these details, or at the formula's value for `None`."""
+        raise NotImplementedError
+
+    def conditions(self, details: Any, is_doubtful: Array | None) -> KKTSystem:
+        """Return the same, with a fallback for the linear solve."""
+        if is_doubtful is None:
+            return self.system_at(details)
+        return _Retrying(self.system_at(details), self.retry(is_doubtful), self.request.stage.has_fallback)
 
     def corrected(self, unknown: Array, details: Any, verdict: Verdict) -> Array:
         return verdict.X - verdict.step

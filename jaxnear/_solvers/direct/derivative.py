@@ -55,11 +55,14 @@ class OneBlock(KKTSystem):
         dual, (primal,) = kkt_residuals(data.gradient(X, R), X, self._terms(root, data))
         return dual, primal, data.misfit(X) - R
 
-    def solve(self, rhs: Root) -> Root:
-        """Refine against the given data until a step is negligible. If none is, the answer is NaN."""
+    def solve(self, rhs: Root, data_dtype: jnp.dtype | None = None) -> Root:
+        """Refine against the given data until a step is negligible. If none is, the answer is NaN.
+
+        The result will be rounded to `data_dtype`, if that is given, and the limit is that dtype's.
+        """
         linear_term, primal, target = rhs
-        problem, limit = self.problem, derivative_limit(linear_term)
-        scales = Scales.of(problem)
+        problem, scales = self.problem, Scales.of(self.problem, data_dtype)
+        limit = derivative_limit(jnp.zeros((), scales.data_dtype))
         gain = largest(scales.gains)
         # If the right side is normal to the set, dX is rounding error and ‖step‖ / ‖dX‖ never becomes small.
         # So `floor` is added to the denominators.
@@ -78,7 +81,7 @@ class OneBlock(KKTSystem):
         first = jnp.zeros_like(linear_term), -target
         (dX, dR), error = iterative_refinement(correct, first, limit, _MOST_REFINEMENTS)
         if problem.sides == 2:  # with one side, this rounding is no more than that of the side itself
-            noise = TYPICAL_ERROR * epsilon(dX) * norm(scales.spread_to_fit(dX)[1])
+            noise = TYPICAL_ERROR * (epsilon(dX) * norm(scales.spread_to_fit(dX)[1]) + scales.eps * norm(dR))
             # A gradient in B holds dR Cᴴ, which may cancel though its rounding does not. So may Bᴴ dR.
             (m, n), B, C = dR.shape, problem.B, problem.C
             assert B is not None and C is not None

@@ -53,11 +53,16 @@ class StructuredFit(Refining):
 
     @property
     def has_full_rank(self) -> Array | bool:
-        """The Gram matrix shows too little of the rank. Only two sides can hide a direction from CGLS."""
-        return self.progress is not None or self.problem.sides < 2 or super().has_full_rank
+        """Without a QR only the Gram matrix shows the rank, too cautiously for weights or one side."""
+        is_unknown = self.system.whitening is None and (self.progress is not None or self.problem.sides < 2)
+        return is_unknown or super().has_full_rank
+
+    def system_at(self, details: None) -> Affine:
+        return self.system
 
     def conclude(self, state: Any, details: None, verdict: Verdict) -> Outcome:
-        return self.outcome(system=self.system, root=self.system.root(verdict), progress=self.progress)
+        system = self.conditions(None, self.is_doubtful)
+        return self.outcome(system=system, root=self.system.root(verdict), progress=self.progress)
 
 
 def _factorise(problem: Problem, pattern: Pattern, lengths: Array) -> tuple[Array, Array, Array]:

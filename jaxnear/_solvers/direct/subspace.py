@@ -50,5 +50,8 @@ class SubspaceFit(Refining):
         self.system = _Fitted(self.problem, fit, plain.A)
         self.preconditioner = fit.preconditioner(plain.A, block)
 
+    def system_at(self, details: None) -> Affine:
+        return self.system
+
     def conclude(self, state: Any, details: None, verdict: Verdict) -> Outcome:
-        return self.outcome(system=self.system, root=self.system.root(verdict))
+        return self.outcome(system=self.conditions(None, self.is_doubtful), root=self.system.root(verdict))
