@@ -194,3 +194,10 @@ def test_a_rotation_of_collinear_points_has_no_gradient(float32):
 
 def test_an_empty_sum_is_not_at_least_one():
     assert jn.solve(np.ones(0), jn.Linear(jnp.sum, lower=1.0)).status == jn.Status.INFEASIBLE
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_huber_fit_with_a_residual_near_delta():
+    """At the default `tol` that residual is still on the wrong side of delta."""
+    verdict = run_problem("huber", "float32", 5, 1)
+    assert verdict.right and verdict.gradient_judged and not verdict.gradient_faults

@@ -39,8 +39,8 @@ _STAND_IN = 1e-3  # of the problem's scale, for a Y or multipliers that vanish
 _WARM_RHO = 16  # times the natural ρ: a warm start has nearly the right active set already
 # Each digit may triple the steps of a first-order iteration, so it is verified early and after each digit.
 _FIRST_TOLERANCE, _LEAST_SHARE = ByPrecision(1e-4, 3e-6), 0.1
-# With a nonsmooth loss or a `Linear`, a point with the wrong active set may be nearly optimal. So a solve
-# that will be differentiated runs to _FACE_TOLERANCE, and its derivative is flagged above _FACE_LIMIT.
+# A point with the wrong active set may be nearly optimal. So a solve that will be differentiated runs to
+# _FACE_TOLERANCE, unless it is smooth and in float32. With kinks, its derivative is NaN above _FACE_LIMIT.
 _FACE_TOLERANCE, _FACE_LIMIT = ByPrecision(2e-7, 1e-9), 1e-5
 # Whether Halpern's iteration stops at the verifier's limits. In float64 its aims are two digits further.
 _STOPS_AT_LIMITS = ByPrecision(False, True)
@@ -113,7 +113,9 @@ class Composite(Method):
         tol = self.limits.tol
         is_early = isinstance(solver, Halpern) and not self.request.has_tol
         tol = jnp.maximum(tol, _FIRST_TOLERANCE.of(tol.dtype)) if is_early else tol
-        needs_face = self.request.differentiated & (self.has_kinks or self.geometry.has_images)
+        needs_face = self.request.differentiated & (
+            self.has_kinks or self.geometry.has_images or is_double(tol.dtype)
+        )
         return jnp.where(needs_face, jnp.minimum(tol, _FACE_TOLERANCE.of(tol.dtype)), tol)
 
     def _gauge(self, point: Iterate, is_start: bool = False) -> Gauge:
