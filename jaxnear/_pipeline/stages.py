@@ -36,9 +36,7 @@ _calls: collections.Counter[tuple[Any, ...]] = collections.Counter()
 
 class Result(NamedTuple):
     solution: Solution
-    checked: (
-        tuple[Array, Array] | None
-    )  # if it is strict: the X that `nearest` returns, and whether all passed
+    checked: tuple[Array, Array] | None  # if it is strict: the X to return, and whether all passed
     next_stage: Array | None  # the latest that any instance asks for
     handover: Handover | None
 
@@ -54,27 +52,33 @@ def run(arguments: Arguments, listener: Any, options: Options) -> Result:
 
     is_single = all(M.ndim <= 2 for M in arguments.data().values())
     effort = Effort.SINGLE if is_single and jax.default_backend() == "cpu" else Effort.FULL
-    is_slight = effort == Effort.SINGLE and _is_small(arguments) and _is_rare(arguments)
+    arguments, effort = _reduced(arguments, effort) if is_single else (arguments, effort)
+    in_stages = functools.partial(_in_stages, programs[effort], listener, options, complaint)
+    return _in_span(in_stages, arguments) if is_single and has_small_span(arguments) else in_stages(arguments)
+
+
+def _reduced(arguments: Arguments, effort: Effort) -> tuple[Arguments, Effort]:
+    """Return one problem with short sides if that pays, and how much its program is worth optimising."""
+    is_small = _is_small(arguments)
+    is_rare = is_small and _is_rare(arguments)
     # Once a small problem is frequent, a second program costs more than its shorter data save.
-    if is_single and is_reducible(arguments) and (is_slight or not _is_small(arguments)):
+    if (is_rare or not is_small) and is_reducible(arguments):
         (A, B, C), is_faithful = _reducers[effort](*arguments[:3])
         if _on_host(is_faithful):
             arguments = arguments._replace(A=A, B=B, C=C)
-            is_slight = is_slight or (
-                effort == Effort.SINGLE and _is_small(arguments) and _is_rare(arguments)
-            )
-    in_stages = functools.partial(
-        _in_stages, programs[Effort.SMALL if is_slight else effort], listener, options, complaint
+            is_rare = is_rare or (_is_small(arguments) and _is_rare(arguments))
+    return arguments, Effort.SMALL if is_rare and effort == Effort.SINGLE else effort
+
+
+def _in_span(solve: Callable[[Arguments], Result], arguments: Arguments) -> Result:
+    (A, B, C), Q, is_faithful = _into_span(*arguments[:3])
+    if not _on_host(is_faithful):
+        return solve(arguments)
+    small = solve(arguments._replace(A=A, B=B, C=C))
+    X = _out_of_span(arguments.constraint, Q, small.solution.X)
+    return small._replace(
+        solution=small.solution._replace(X=X), checked=small.checked and (X, small.checked[1])
     )
-    if is_single and has_small_span(arguments):
-        (A, B, C), Q, is_faithful = _into_span(*arguments[:3])
-        if _on_host(is_faithful):
-            small = in_stages(arguments._replace(A=A, B=B, C=C))
-            X = _out_of_span(arguments.constraint, Q, small.solution.X)
-            return small._replace(
-                solution=small.solution._replace(X=X), checked=small.checked and (X, small.checked[1])
-            )
-    return in_stages(arguments)
 
 
 def _in_stages(

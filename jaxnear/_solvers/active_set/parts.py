@@ -85,7 +85,7 @@ def _each_part(function: Callable[..., Vertex], task: Task, *matrices: Any) -> V
 
 
 def _unconstrained(task: Task) -> Task:
-    """Drop the problem's sets, which the task's bounds stand for, and which do not follow a slice."""
+    """Drop the problem's sets, which the task's bounds stand for, and which do not split into parts."""
     return task._replace(problem=task.problem._replace(blocks=()), coupled=task.problem.coupled_axis)
 
 

@@ -101,6 +101,7 @@ def sweep(platform: str, task: Task) -> Vertex:
 
 
 def _search(operands: Operands, is_kernel: bool = False, has_kernel: bool = False) -> Vertex:
+    """The search either `is_kernel` as a whole, or `has_kernel` for its pivots, or neither."""
     task, scales, hessian = operands
     hessian = hessian or Hessian.of(task.problem, by_rows=is_kernel)
     search = _Sweeping(task, scales._replace(problem=task.problem))

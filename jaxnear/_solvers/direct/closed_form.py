@@ -29,7 +29,7 @@ class ClosedForm(Method):
 
     first: Array
     preconditioner: Preconditioner
-    is_doubtful: Array | None = None  # `None` if there is no wider precision to turn to
+    is_doubtful: Array | None = None  # of `first`
 
     @property
     def has_full_rank(self) -> Array | bool:
@@ -37,6 +37,7 @@ class ClosedForm(Method):
         return self.problem.is_wide or self.preconditioner.is_definite
 
     def in_doubt(self, X: Array) -> Array | None:
+        """Return whether float32 may have left this X wrong, or `None` if nothing wider can be tried."""
         problem = self.problem
         if not problem.widens or not problem.sides:
             return None
@@ -106,7 +107,7 @@ class _Retrying(KKTSystem):
         found, dtype = self.system.solve(rhs), rhs[0].dtype
         needed = self.retry.needed | ~jnp.isfinite(largest(found))
         if not self.may_retry:
-            return nan_unless(~needed, found)
+            return nan_unless(~needed | (largest(rhs) == 0), found)
         retry = self.retry._replace(needed=needed & (self.retry.limits.max_steps > 0))
         return retry.result(lambda solver, rhs: solver.system_at(None).solve(rhs, dtype), rhs, found)
 
