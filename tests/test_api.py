@@ -40,11 +40,15 @@ def test_leading_axes_broadcast():
 def test_a_shared_side_is_factorised_once():
     text = str(
         jax.make_jaxpr(lambda A, B: jn.solve(A, jn.Nonnegative(), B=B))(
-            np.ones((11, 60, 4)), np.ones((60, 50))
+            np.ones((11, 80, 4)), np.ones((80, 70))
         )
     )
     (outputs,) = (line for line in text.splitlines() if "= svd[" in line)
     assert "11" not in outputs
+    swept = jax.jit(lambda A, B: jn.solve(A, jn.Nonnegative(), B=B, fallback=False))
+    text = swept.lower(np.ones((11, 60, 4)), np.ones((60, 50))).as_text()
+    (call,) = (line for line in text.splitlines() if "potrf" in line)
+    assert "(tensor<50x50xf64>)" in call
 
 
 def test_concrete_arguments_may_be_solved_under_any_transformation():

@@ -161,7 +161,8 @@ class Nuclear(_OfSingularValues):
 class Spectral(_OfSingularValues):
     """The largest singular value: the most that a matrix stretches any vector.
 
-    >>> print(jn.nearest([[3.0, 0.0], [0.0, 0.5]], jn.NormBall(1, norm=jn.Spectral())))
+    >>> X = jn.nearest([[3.0, 0.0], [0.0, 0.5]], jn.NormBall(1, norm=jn.Spectral()))
+    >>> print(jnp.array_str(X, precision=3))
     [[1.  0. ]
      [0.  0.5]]
     """
