@@ -46,3 +46,20 @@ print(abs(found - X).max())
 def test_the_longest_search_compiles_as_one_kernel():
     """XLA hands large sums and products to a library, and a kernel with such a call does not compile."""
     assert float(run(LONGEST_KERNEL)) < 1e-5
+
+
+UNREAD_PARAMETERS = r"""
+import re, jax, numpy as np, jaxnear as jn
+jax.config.update("jax_enable_x64", True)
+fit = jax.jit(lambda A, B: jn.solve(A, jn.Nonnegative(), B=B))
+program = fit.lower(np.ones((10, 1)), np.ones((10, 3))).compile().as_text()
+bodies = {found[1]: found[0] for found in re.finditer(r"^(%\S+) .*?^}", program, re.M | re.S)}
+for kernel in re.findall(r"to_apply=(%[^ ,]+), frontend_attributes={[^}]*small_call", program):
+    for parameter in re.findall(r"(%\S+) = .* parameter\(", bodies[kernel]):
+        print(bool(re.search(re.escape(parameter) + "[,)]", bodies[kernel])))
+"""
+
+
+def test_a_kernel_reads_all_of_its_parameters():
+    """Otherwise XLA may abort the process. Under `jit`, some operands of the search are constants."""
+    assert set(run(UNREAD_PARAMETERS).split()) == {"True"}

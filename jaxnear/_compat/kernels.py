@@ -14,7 +14,6 @@ _KNOWS_SMALL_CALLS = jax.__version_info__ < (0, 13)  # the attributes are undocu
 _LONG_SUM = 2**14  # entries. Beyond that, a product sums columns several times faster than a reduction
 _SHARED_SUM = 2**10  # entries. Longer sums are left to `sums_along`, whose kernels suit them
 _SLABS = 8  # of rows, added first. That fuses with what makes the entries, which are then never stored
-_VECTORISED = 32  # entries of a row. A shorter one is unrolled into scalar code, three times as slow an entry
 _LANES = 8  # columns. A product with a factor of another width takes up to four times as long
 _FEW_COLUMNS = 24  # up to which a sum of outer products beats a matrix product
 _LARGE = 2**12  # entries of a matrix. Below that, no product's kernel matters
@@ -49,7 +48,9 @@ def as_one_kernel(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def call(operands: Any) -> Any:
         if not _KNOWS_SMALL_CALLS or any(jnp.size(x) == 0 for x in jax.tree.leaves(operands)):
             return function(operands)
-        results = set_xla_metadata(reading_all(operands), xla_cpu_small_call="true", inlineable="false")
+        # XLA would move a constant into the kernel, and so leave its parameter unread.
+        results = reading_all(lax.optimization_barrier(operands))
+        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(results)[0]
 
     return call
@@ -67,12 +68,26 @@ def row_major(M: Array) -> Array:
 
 def sums_along(M: Array, axis: int | None) -> Array:
     """Sum a matrix along an axis, and keep that axis."""
+    if _has_few_rows(M, axis):
+        return functools.reduce(operator.add, jnp.split(M, len(M)))
     if axis != 0 or M.size <= _LONG_SUM:
         return jnp.sum(M, axis=axis, keepdims=True)
     height = len(M) // _SLABS
     folded = functools.reduce(operator.add, [M[k * height : (k + 1) * height] for k in range(_SLABS)])
     top, rest = (jnp.ones((1, len(rows)), M.dtype) @ rows for rows in (folded, M[_SLABS * height :]))
     return top + rest
+
+
+def maxima_along(M: Array, axis: int) -> Array:
+    """Return the greatest entries along an axis, and keep that axis."""
+    if _has_few_rows(M, axis):
+        return functools.reduce(jnp.maximum, jnp.split(M, len(M)))
+    return jnp.max(M, axis, keepdims=True)
+
+
+def _has_few_rows(M: Array, axis: int | None) -> bool:
+    """Combining a few long rows entry by entry is up to fifteen times faster than a reduction."""
+    return axis == 0 and M.size >= _LARGE and len(M) <= _SLABS
 
 
 def sum_together(arrays: Sequence[Array], axes: Sequence[int]) -> Sequence[Array]:
@@ -88,13 +103,6 @@ def sums_of(matrices: Sequence[Array], axis: int | None) -> Sequence[Array]:
         return [sums_along(M, axis) for M in matrices]
     axes = range(first.ndim) if axis is None else [axis]
     return [jnp.expand_dims(x, axes) for x in sum_together(matrices, axes)]
-
-
-def vectorisable(M: Array) -> Array:
-    """Pad the rows with zeros, where that makes entrywise work on them quicker."""
-    length = M.shape[-1]
-    padding = _VECTORISED - length if _VECTORISED // 2 <= length < _VECTORISED else 0
-    return jnp.pad(M, [(0, 0)] * (M.ndim - 1) + [(0, padding)])
 
 
 def times_thin(M: Array, V: Array) -> Array:

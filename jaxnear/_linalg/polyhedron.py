@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._compat.kernels import maxima_along, sums_along
 from jaxnear._jax.numerics import divide, few_roundings
 
 
@@ -39,14 +40,12 @@ class Polyhedron(NamedTuple):
         level: Array | float = 0.0
         if self.axis is not None:
             free, gains = ~below & ~above, jnp.broadcast_to(gains, X.shape)
-            lowest = jnp.min(jnp.where(free, gains, jnp.max(gains)), self.axis, keepdims=True)
+            lowest = -maxima_along(-jnp.where(free, gains, jnp.max(gains)), self.axis)
             weights = free * (lowest / gains) ** 2
-            weight = jnp.sum(weights, self.axis, keepdims=True)
+            weight = sums_along(weights, self.axis)
             # With no free entry the multiplier is not unique. Take the least that the lower bounds allow.
-            least = jnp.max(jnp.where(below & ~above, normal, jnp.min(normal)), self.axis, keepdims=True)
-            level = jnp.where(
-                weight > 0, divide(jnp.sum(weights * normal, self.axis, keepdims=True), weight), least
-            )
+            least = maxima_along(jnp.where(below & ~above, normal, jnp.min(normal)), self.axis)
+            level = jnp.where(weight > 0, divide(sums_along(weights * normal, self.axis), weight), least)
         return jnp.where((below & (normal < level)) | (above & (normal > level)), normal, level)
 
     def mend_sums(self, X: Array) -> Array:
@@ -58,7 +57,5 @@ class Polyhedron(NamedTuple):
         slack = jnp.minimum(X - self.lower, self.upper - X)
         if jnp.ndim(self.total):  # an entry may then have no bound at all
             slack = jnp.where(jnp.isinf(slack), jnp.abs(X), slack)
-        missing = self.total - jnp.sum(X, self.axis, keepdims=True)
-        return jnp.clip(
-            X + missing * divide(slack, jnp.sum(slack, self.axis, keepdims=True)), self.lower, self.upper
-        )
+        missing = self.total - sums_along(X, self.axis)
+        return jnp.clip(X + missing * divide(slack, sums_along(slack, self.axis)), self.lower, self.upper)

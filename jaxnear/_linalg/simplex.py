@@ -1,14 +1,15 @@
-"""Projection of each row onto a box cut by one hyperplane."""
+"""Projection of each row, or each column, onto a box cut by one hyperplane."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._compat.kernels import sum_together
+from jaxnear._compat.kernels import maxima_along, sum_together, sums_along, sums_of
 from jaxnear._jax.implicit import with_value
 from jaxnear._jax.loop import while_loop
-from jaxnear._jax.node import Node
+from jaxnear._jax.node import Node, static
 from jaxnear._jax.numerics import divide, total
 
 _SHORT_ROW = 4  # entries. Up to here, comparing all pairs is faster than a loop. At 8 it is five times slower
@@ -17,13 +18,15 @@ _SHORT_ROW = 4  # entries. Up to here, comparing all pairs is faster than a loop
 class Slice(Node):
     """The rows x with lower ≤ x ≤ upper and Σ normal·x = total. `None` is no bound, or a normal of ones.
 
-    `total` is a positive scalar, or a column of any values. Without `upper`, `lower` must be finite.
+    `total` is a positive scalar, or has any value for each row. Without `upper`, `lower` must be finite.
+    If `axis` is 0, columns take the place of rows.
     """
 
     total: Array | float
     lower: Array | float = 0.0
     upper: Array | None = None
     normal: Array | None = None
+    axis: int = static(default=-1)
 
     def project(self, Z: Array) -> tuple[Array, Array]:
         """Return the projection of each row of Z, and a mask of the free entries (no active bound)."""
@@ -47,7 +50,7 @@ class Slice(Node):
         The projection is clip(z − τ·normal). A last pass projects that result again, so the sums hold
         to rounding even if Z is huge.
         """
-        if self.upper is None and self.normal is None and Z.shape[-1] <= _SHORT_ROW:
+        if self.upper is None and self.normal is None and Z.shape[self.axis] <= _SHORT_ROW:
             X, side = self._compare_all(Z)
         else:
             X, side = self._find_level(Z) if self.upper is None else self._fix_variables(Z, self.upper)
@@ -56,7 +59,8 @@ class Slice(Node):
 
     def _without_ties(self, side: Array, Z: Array) -> Array:
         """Mark only one entry free where Σ normal·lower = total. Such a row is fixed, so ∂x/∂z must be 0."""
-        first = jnp.arange(Z.shape[-1]) == jnp.argmax(side == 0, axis=-1, keepdims=True)
+        places = jnp.indices(Z.shape, sparse=True)[self.axis]
+        first = places == jnp.argmax(side == 0, self.axis, keepdims=True)
         return jnp.where((self._budget(Z) == 0) & ~first, -1, side)
 
     def _find_level(self, Z: Array) -> tuple[Array, Array]:
@@ -65,15 +69,16 @@ class Slice(Node):
         budget, height = self._budget(Z), (Z - self.lower) / normal
 
         def least(height: Array) -> Array:  # a lower bound on τ, since each term is at most the budget
-            return jnp.max(height - budget / normal**2, axis=-1, keepdims=True)
+            return self._max(height - budget / normal**2)
 
         # Shift that τ to zero. A row that is near its projection already would only lose digits by it.
         shift = least(height)
-        height -= jnp.where((shift <= 0) & (jnp.max(height, axis=-1, keepdims=True) >= 0), 0, shift)
-        start, top = least(height), jnp.max(height, axis=-1, keepdims=True)
+        height -= jnp.where((shift <= 0) & (self._max(height) >= 0), 0, shift)
+        start, top = least(height), self._max(height)
 
         terms = height, jnp.ones_like(Z) * normal**2, budget, jnp.minimum(start, top), top
-        level = lax.platform_dependent(*terms, cpu=_level_by_rising, default=_level_by_sorting)
+        rising, sorting = (partial(level, self.axis) for level in (_level_by_rising, _level_by_sorting))
+        level = lax.platform_dependent(*terms, cpu=rising, default=sorting)
         return self.lower + normal * (height - level), -(height < level).astype(jnp.int8)
 
     def _fix_variables(self, Z: Array, upper: Array) -> tuple[Array, Array]:
@@ -100,11 +105,11 @@ class Slice(Node):
         With y = z − lower, τ is the largest over j of (Σ of the y ≥ yⱼ, less the budget) / their number.
         """
         Y = Z - self.lower
-        Y -= jnp.max(Y, axis=-1, keepdims=True)
-        columns = jnp.split(Y, Y.shape[-1], axis=-1)
-        mass = total(jnp.where(y >= Y, y, 0) for y in columns)
-        count = total((y >= Y).astype(Y.dtype) for y in columns)
-        Y -= jnp.max((mass - self._budget(Z)) / count, axis=-1, keepdims=True)
+        Y -= self._max(Y)
+        entries = jnp.split(Y, Y.shape[self.axis], self.axis)
+        mass = total(jnp.where(y >= Y, y, 0) for y in entries)
+        count = total((y >= Y).astype(Y.dtype) for y in entries)
+        Y -= self._max((mass - self._budget(Z)) / count)
         return self.lower + jnp.maximum(Y, 0), -(Y < 0).astype(jnp.int8)
 
     def _budget(self, Z: Array) -> Array:
@@ -112,11 +117,18 @@ class Slice(Node):
         return jnp.maximum(self.total - self._sum(jnp.zeros_like(Z) + self.lower), 0)
 
     def _sum(self, X: Array) -> Array:
-        return jnp.sum(X if self.normal is None else self.normal * X, axis=-1, keepdims=True)
+        return sums_along(X if self.normal is None else self.normal * X, self.axis)
+
+    def _max(self, X: Array) -> Array:
+        return maxima_along(X, self.axis)
 
     def _at_bounds(self, X: Array, side: Array) -> Array:
         X = jnp.where(side < 0, self.lower, X)
         return X if self.upper is None else jnp.where(side > 0, self.upper, X)
+
+
+def _row_sums(terms: Sequence[Array]) -> list[Array]:
+    return [x[..., None] for x in sum_together(terms, [terms[0].ndim - 1])]
 
 
 def level_near(height: Array, budget: Array, guess: Array) -> Array:
@@ -128,7 +140,7 @@ def level_near(height: Array, budget: Array, guess: Array) -> Array:
     def solve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         level, most, _ = state
         above = (height >= level).astype(height.dtype)
-        mass, count = (x[..., None] for x in sum_together((above * height, above), [height.ndim - 1]))
+        mass, count = _row_sums((above * height, above))
         is_guess = jnp.isinf(most)
         found = jnp.clip(divide(mass - budget, count), jnp.where(is_guess, -budget, level), 0)
         return found, count, jnp.any(count != most)
@@ -137,23 +149,28 @@ def level_near(height: Array, budget: Array, guess: Array) -> Array:
     return while_loop(lambda state: state[2], solve, first)[0]
 
 
-def _level_by_rising(height: Array, weights: Array, budget: Array, start: Array, top: Array) -> Array:
+def _level_by_rising(
+    axis: int, height: Array, weights: Array, budget: Array, start: Array, top: Array
+) -> Array:
     """Solve for τ as if the entries above it had no bound, and repeat (Michelot 1986). CPUs sort slowly."""
 
     def rise(state: tuple[Array, Array]) -> tuple[Array, Array]:
         above = jnp.where(height >= state[0], weights, 0)
-        mass, weight = (x[..., None] for x in sum_together((above * height, above), [height.ndim - 1]))
+        terms = above * height, above
+        mass, weight = sums_of(terms, 0) if axis == 0 else _row_sums(terms)
         level = jnp.clip((mass - budget) / weight, state[0], top)
         return level, jnp.any(level > state[0])
 
     return while_loop(lambda state: state[1], rise, (start, jnp.asarray(True)))[0]
 
 
-def _level_by_sorting(height: Array, weights: Array, budget: Array, start: Array, top: Array) -> Array:
+def _level_by_sorting(
+    axis: int, height: Array, weights: Array, budget: Array, start: Array, top: Array
+) -> Array:
     """Return τ = max over k of (Σ weights·height − budget) / Σ weights, summed over the k highest entries.
 
     This needs no loop, which on an accelerator would synchronise with the host at each pass.
     """
-    depth, weights = lax.sort((-height, weights), num_keys=1)
-    levels = (jnp.cumsum(-weights * depth, axis=-1) - budget) / jnp.cumsum(weights, axis=-1)
-    return jnp.clip(jnp.max(levels, axis=-1, keepdims=True), start, top)
+    depth, weights = lax.sort((-height, weights), axis, num_keys=1)
+    levels = (jnp.cumsum(-weights * depth, axis) - budget) / jnp.cumsum(weights, axis)
+    return jnp.clip(jnp.max(levels, axis, keepdims=True), start, top)

@@ -39,14 +39,12 @@ class Simplices(AxisSums):
     def _form(self, shape: Shape) -> None:
         return None
 
-    def _turn(self, M: Any) -> Any:
-        return M if M is None or self.axis == 1 else M.T
-
     def _prox(self, coordinates: Scaling) -> "_SimplexProx":
-        lower, upper = (None if b is None else coordinates.to_y(b) for b in (self.lower, self.upper))
-        return _SimplexProx(
-            Slice(*map(self._turn, (self.total, lower, upper, coordinates.factor))), self._turn
+        lower, upper = (
+            coordinates.to_y(self.lower),
+            None if self.upper is None else coordinates.to_y(self.upper),
         )
+        return _SimplexProx(Slice(self.total, lower, upper, coordinates.factor, self.axis))
 
     def _projector(self, coordinates: Scaling) -> Map:
         return self._prox(coordinates).project
@@ -55,7 +53,7 @@ class Simplices(AxisSums):
         return Polyhedron.between(self.lower, self.upper, like)._replace(axis=self.axis, total=self.total)
 
     def _held(self, coordinates: Scaling, Z: Array) -> Array:
-        return self._turn(self._prox(coordinates).expand(Z, 1.0)[1]) != 0
+        return self._prox(coordinates).expand(Z, 1.0)[1] != 0
 
     def round(self, X: Array) -> Array:
         """Move an X that comes from a projection in other coordinates into the set."""
@@ -85,20 +83,18 @@ class _SimplexProx(Prox):
 
     is_costly = True
 
-    def __init__(self, rows: Slice, turn: Map) -> None:
+    def __init__(self, slices: Slice) -> None:
         super().__init__(lambda rho: self.project, is_piecewise_linear=True)
-        self.rows, self.turn = rows, turn
+        self.slices = slices
 
     def project(self, Z: Array) -> Array:
-        return self.turn(self.rows.project(self.turn(Z))[0])
+        return self.slices.project(Z)[0]
 
     def expand(self, Z: Array, rho: Rho) -> tuple[Array, Array]:
-        X, side = self.rows.search(self.turn(Z))
-        return self.turn(X), side
+        return self.slices.search(Z)
 
     def near(self, expansion: Array, rho: Rho) -> Map:
-        project = self.rows.face(expansion, jnp.result_type(self.rows.total))
-        return lambda Z: self.turn(project(self.turn(Z)))
+        return self.slices.face(expansion, jnp.result_type(self.slices.total))
 
 
 class Stochastic(Constraint):

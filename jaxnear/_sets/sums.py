@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnear._compat.kernels import sums_along
 from jaxnear._interop.arrays import broadcasts_to
 from jaxnear._interop.frames import labels
 from jaxnear._jax.node import static
@@ -104,7 +105,8 @@ class AxisSums(Constraint):
         return largest((self._sum(X) - self.total) / self._scales(X))
 
     def _sum(self, X: Array) -> Array:
-        return jnp.sum(X, self.axis, keepdims=bool(self.total.ndim))
+        sums = sums_along(X, self.axis)
+        return sums if self.total.ndim else sums.squeeze(self.axis)
 
     def _scales(self, X: Array) -> Array:
         """Return what each sum's error is compared with. A scalar total is positive, and is that itself.

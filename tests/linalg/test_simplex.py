@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.linalg import norm
 
-from jaxnear._linalg.simplex import Slice
+from jaxnear._linalg.simplex import Slice, _level_by_sorting
 from tests.catalogue import Draw
 
 
@@ -31,6 +31,22 @@ def test_rows_of_any_scale(length, spread, upper):
     np.testing.assert_allclose(X @ normal, 1, rtol=1e-14)
     for x, z in zip(X, Z, strict=True):
         assert norm(x - bisect(z, normal, upper)) <= 1e-15 * max(norm(z), 1)
+
+
+@pytest.mark.parametrize("upper", [None, 0.4])
+@pytest.mark.parametrize("shape", [(3, 1500), (7, 700), (20, 5)], ids=str)
+def test_columns_in_the_place_of_rows(shape, upper):
+    Z = Draw(0)(*shape)
+    X, _ = jax.jit(Slice.project)(Slice(1.0, 0.0, upper, axis=0), Z)
+    for x, z in zip(X.T[-3:], Z.T[-3:], strict=True):
+        np.testing.assert_allclose(x, bisect(z, np.ones(len(z)), upper), atol=1e-15)
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+def test_the_level_that_an_accelerator_finds_by_sorting(axis):
+    Z, weights = Draw(0)(6, 9), 1 + Draw(1)(6, 9) ** 2
+    level = _level_by_sorting(axis, Z, weights, 2.0, -np.inf, np.inf)
+    np.testing.assert_allclose(np.sum(weights * np.maximum(Z - level, 0), axis), 2, rtol=1e-14)
 
 
 def test_a_row_near_the_simplex_keeps_its_digits():

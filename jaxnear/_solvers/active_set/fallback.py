@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxnear._driver.goal import Candidate, Goal
 from jaxnear._problem.problem import Problem
-from jaxnear._solvers.active_set.parts import can_sweep, nearest_member, pivoted, starting_vertex
+from jaxnear._solvers.active_set.parts import beyond_vertex, can_sweep, nearest_member, pivoted
 from jaxnear._solvers.active_set.pivoting import capacity
 from jaxnear._solvers.active_set.task import Task, Vertex
 
@@ -48,7 +48,8 @@ class ActiveSet(NamedTuple):
         self, goal: Goal, needed: Array, given: Candidate, attempt: Array, max_steps: Array
     ) -> tuple[Candidate, Array]:
         needed = needed | jnp.zeros_like(given.resolved)
-        task = task_for(goal, given.X, max_steps)
+        assert goal.problem.polyhedron is not None
+        task = task_for(goal, beyond_vertex(goal.problem.polyhedron, given.X), max_steps)
         steps = jnp.zeros(needed.shape, jnp.int32)
         found = Vertex(given.X, given.misfit, given.normals[0], given.side, given.resolved, needed, steps)
         if goal.tangent is None:
@@ -59,13 +60,13 @@ class ActiveSet(NamedTuple):
         return found.candidate, jnp.max(found.steps)
 
 
-def task_for(goal: Goal, direction: Array, max_steps: Array) -> Task:
-    """Return the goal as bounds and a start. An answer starts at the vertex in this direction."""
+def task_for(goal: Goal, guess: Array, max_steps: Array) -> Task:
+    """Return the goal as bounds and a start. An answer starts nearest its origin, or else the guess."""
     problem, tangent, polyhedron = goal.problem, goal.tangent, goal.problem.polyhedron
     assert polyhedron is not None
     if tangent is None:
-        start, (lower, upper, *_), linear_term = starting_vertex(polyhedron, direction), polyhedron, None
-        start = start if problem.origin is None else nearest_member(polyhedron, problem.origin)
+        start = nearest_member(polyhedron, guess if problem.origin is None else problem.origin)
+        (lower, upper, *_), linear_term = polyhedron, None
     else:
         assert tangent.held is not None
         start = goal.coordinates.to_x(tangent.offsets[0])

@@ -16,6 +16,7 @@ from jaxnear._jax.platforms import for_platform
 from jaxnear._linalg.polyhedron import Polyhedron
 from jaxnear._linalg.simplex import Slice
 from jaxnear._problem.problem import Problem
+from jaxnear._solvers.active_set.hessian import Hessian
 from jaxnear._solvers.active_set.pivoting import capacity, pivot
 from jaxnear._solvers.active_set.sweeping import sweep
 from jaxnear._solvers.active_set.task import Task, Vertex
@@ -38,22 +39,22 @@ def nearest_member(polyhedron: Polyhedron, Z: Array) -> Array:
     lower, upper, axis, total = polyhedron
     if axis is None:
         return jnp.clip(Z, lower, upper)
-    if axis == 1:
-        return Slice(total, lower, upper).search(Z)[0]
-    return Slice(jnp.transpose(total), lower.T, upper.T).search(Z.T)[0].T
+    return Slice(total, lower, upper, axis=axis).search(Z)[0]
 
 
-def starting_vertex(polyhedron: Polyhedron, direction: Array) -> Array:
-    """Return a member with few entries off zero or their bounds. Sums are filled along the direction."""
-    far = jnp.zeros_like(direction) if polyhedron.axis is None else direction / epsilon(direction) ** 0.5
-    return nearest_member(polyhedron, far)
+def beyond_vertex(polyhedron: Polyhedron, direction: Array) -> Array:
+    """Return a point whose nearest member has few entries off zero or their bounds.
+
+    Its sums are filled along the direction.
+    """
+    return jnp.zeros_like(direction) if polyhedron.axis is None else direction / epsilon(direction) ** 0.5
 
 
-def swept(task: Task, scales: Scales) -> Vertex:
-    def sweep_all(platform: str, blank: Vertex, task: Task) -> Vertex:
-        return _each_part(functools.partial(sweep, platform), task)
+def swept(task: Task, scales: Scales, hessian: Hessian | None) -> Vertex:
+    def sweep_all(platform: str, blank: Vertex, given: tuple[Task, Hessian | None]) -> Vertex:
+        return _each_part(functools.partial(sweep, platform, hessian=given[1]), given[0])
 
-    return for_platform(sweep_all, Vertex.blank(task.problem, scales.parts), _unconstrained(task))
+    return for_platform(sweep_all, Vertex.blank(task.problem, scales.parts), (_unconstrained(task), hessian))
 
 
 def pivoted(task: Task, needed: Array, otherwise: Vertex) -> Vertex:

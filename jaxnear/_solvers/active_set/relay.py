@@ -11,8 +11,12 @@ from jaxnear._jax.mesh import alike
 from jaxnear._problem.conditioning import tuned_objective
 from jaxnear._problem.preconditioner import Preconditioner, preconditioner_of
 from jaxnear._solvers.active_set.fallback import task_for
-from jaxnear._solvers.active_set.parts import swept
+from jaxnear._solvers.active_set.hessian import Hessian
+from jaxnear._solvers.active_set.parts import beyond_vertex, swept
 from jaxnear._verifier.scales import Scales
+
+# Times A, in its effect on the fit. The misfit would keep the rounding error of a larger guess.
+_LARGEST_GUESS = 4
 
 
 class SweepRelay(Relay):
@@ -24,9 +28,8 @@ class SweepRelay(Relay):
         if self.given is not None:
             return self.fresh(None, Candidate.blank(scales, 1), arrived=yes)
         assert problem.polyhedron is not None
-        # Each sum starts in the entry that would fit best if it held the whole total.
-        merit = -problem.gradient(problem.zeros()) - problem.polyhedron.total * scales.gains**2 / 2
-        vertex = swept(task_for(self.goal, merit, self.limits.max_steps), scales)
+        hessian = Hessian.shared(problem, problem.polyhedron.axis)
+        vertex = swept(task_for(self.goal, _guess(scales, hessian), self.limits.max_steps), scales, hessian)
         tally = {"steps": jnp.int32(1), "is_quick": yes, "arrived": yes, "wanting": ~vertex.finished}
         return self.fresh(None, vertex.candidate, **tally)
 
@@ -54,3 +57,20 @@ class SweepRelay(Relay):
         )
         found = preconditioner_of(objective, problem).only_if(needed, problem.sides == 2)
         return found if refines else found._replace(apply=None)
+
+
+def _guess(scales: Scales, hessian: Hessian | None) -> Array:
+    """Return the minimiser without the bounds, where it is known. The move from there is short, and so is
+    accurate enough without a round of refinement.
+
+    Otherwise each sum starts in the entry that would fit best if it held the whole total.
+    """
+    problem, polyhedron = scales.problem, scales.problem.polyhedron
+    assert polyhedron is not None
+    gradient = problem.gradient(problem.zeros(), -problem.weigh(problem.A))
+    vertex = beyond_vertex(polyhedron, -gradient - polyhedron.total * scales.gains**2 / 2)
+    if hessian is None or hessian.is_inverted is None:
+        return vertex
+    X = hessian.minimiser(gradient, polyhedron.total)
+    is_moderate = scales.norm(X * scales.gains) <= _LARGEST_GUESS * scales.norm(problem.A)
+    return jnp.where(hessian.is_inverted & is_moderate, X, vertex)

@@ -1,9 +1,11 @@
 """Lawson and Hanson's method on a swept Gram matrix, where a pivot is one rank-one update (Goodnight 1979).
 
 With H the Hessian, F the free entries and N the others, the tableau holds −H_FF⁻¹, H_FF⁻¹ H_FN and the Schur
-complement of H_FF. Everything here is for one part, whose entries are laid out in a row that may be padded.
+complement of H_FF. A pivot reads only one of its rows. So the updates are delayed, as in a blocked
+factorisation, and several are made in one pass. Everything here is for one part, whose entries are in a row.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,117 +13,166 @@ from jax import Array, lax
 
 from jaxnear._jax.loop import while_loop
 from jaxnear._jax.mesh import alike
-from jaxnear._jax.numerics import epsilon, square
+from jaxnear._jax.numerics import epsilon, select, square, total
 from jaxnear._linalg.pattern import Shape
+from jaxnear._linalg.products import diagonal
 
 _MOST_PIVOTS = 4  # in a round, for each unknown. More than that is cycling in rounding error
+# Pivots in a block. One CPU kernel is quickest with 4. An accelerator waits for the host once in each block.
+_KERNEL_BLOCK, _BLOCK = 4, 8
 
 
 class Room(NamedTuple):
-    """How far each entry may move, and the slope along it that frees it."""
+    """How far each entry may move, and what it takes to free it."""
 
     below: Array
     above: Array
     least_slope: Array
-
-
-class Pivot(NamedTuple):
-    """The next change of face. A loop carries it, or XLA would work it out again for every entry."""
-
-    length: Array  # of the step towards the face's minimiser. Below 1, the entry meets a bound there
-    others: Array  # 0 for the entry, and 1 for the rest. Selecting by an index would not be vectorised
-    column: Array
-    scaled: Array  # the column over the pivot
-    pull: Array
-
-    @classmethod
-    def idle(cls, like: Array) -> "Pivot":
-        zero = jnp.zeros_like(like)
-        return cls(zero[0], zero + 1, zero, zero, zero[0])
+    least_pivot: Array  # an entry without a larger one is taken as linearly dependent on the free ones
 
 
 class Tableau(NamedTuple):
+    """The matrix (kept keptᵀ) ∘ entries − Σ factors[r]·rows[r] rows[r]ᵀ, off its diagonal."""
+
     entries: Array
-    pivots: Array  # its diagonal, which is negative exactly for the free entries
-    pull: Array  # for a free entry, the way to the face's minimiser. For another, the descent from there
-    move: Array
+    kept: Array  # 0 for an entry that has been a pivot since `entries` were updated, and otherwise 1
+    rows: Array
+    factors: Array
+    used: Array  # how many of the rows. The others have a factor of zero
+    pivots: Array  # the diagonal, which is negative exactly for the free entries
 
     @classmethod
-    def at(cls, entries: Array, pivots: Array, free: Array, gradient: Array) -> "Tableau":
-        size = len(entries)
-        pull = jnp.where(free, gradient, 0)[:size] @ entries
-        return cls(entries, _signed(pivots, free), pull - jnp.where(free, 0, gradient), jnp.zeros_like(pull))
+    def of(cls, entries: Array, free: Array, is_kernel: bool) -> "Tableau":
+        """`is_kernel` says that the pivots will be compiled as one CPU kernel, and never see a `vmap`."""
+        pivots, block = _signed(diagonal(entries), free), _KERNEL_BLOCK if is_kernel else _BLOCK
+        rows = jnp.zeros((block, len(entries)), entries.dtype)
+        return cls(entries, jnp.ones_like(pivots), rows, rows[:, 0], jnp.int32(0), pivots)
 
-    def choose(self, room: Room, shape: Shape, axis: int | None, least: Array) -> tuple[Pivot, Array]:
-        """Hold the first entry that meets a bound on the way to the face's minimiser, or else free one.
+    def row(self, j: Array) -> Array:
+        row = _at(self.entries, j) * self.kept * _at(self.kept, j)
+        return self._less(row, _at(self.rows, j, 1) * self.factors)
 
-        Also return whether there is one. The part has this `shape`, and keeps its sums along the `axis`.
-        An entry whose pivot is not above the `least` is taken as linearly dependent on the free ones.
-        """
-        (entries, pivots, pull, move), (below, above, least_slope) = self, room
-        slack, moving, info = (
-            jnp.where(pull > 0, above - move, move - below),
-            pivots < 0,
-            jnp.finfo(pull.dtype),
+    def times(self, v: Array) -> Array:
+        """Multiply by the matrix, with its diagonal."""
+        return self._less(((v * self.kept) @ self.entries) * self.kept, (self.rows @ v) * self.factors)
+
+    def updated(self) -> "Tableau":
+        """Make the delayed updates."""
+        entries = self._less(
+            self.entries * self.kept[:, None] * self.kept, (self.rows * self.factors[:, None])[..., None]
         )
-        if axis is not None:  # a sum's only free entry cannot move
-            shared = jnp.sum(moving[: len(entries)].reshape(shape), axis, keepdims=True, dtype=jnp.int32) > 1
-            moving &= jnp.pad(jnp.broadcast_to(shared, shape).ravel(), (0, len(pull) - len(entries)))
+        kept, factors, used = jnp.ones_like(self.kept), jnp.zeros_like(self.factors), jnp.int32(0)
+        return self._replace(entries=entries, kept=kept, factors=factors, used=used)
+
+    def _less(self, M: Array, multiples: Array) -> Array:
+        """Subtract multiples of the rows. Unlike a product, this fuses with the work around it."""
+        return M - total(multiples[r] * self.rows[r] for r in range(len(self.rows)))
+
+
+class _Path(NamedTuple):
+    tableau: Tableau
+    pull: Array  # for a free entry, the way to the face's minimiser. For another, the descent from there
+    move: Array
+    choice: Array  # the next pivot, or a negative number if there is none
+    steps: Array
+
+
+class Pivots(NamedTuple):
+    """The pivots of one round, for a part of this shape that keeps its sums along the axis."""
+
+    room: Room
+    shape: Shape
+    axis: int | None
+    is_kernel: bool
+
+    def minimise(self, tableau: Tableau, gradient: Array) -> tuple[Tableau, Array]:
+        """Return the tableau of a face that no other entry would improve, and the move to its minimiser."""
+        free, move, block = tableau.pivots < 0, jnp.zeros_like(gradient), len(tableau.rows)
+        pull = tableau.times(jnp.where(free, gradient, 0)) - jnp.where(free, 0, gradient)
+
+        def unfinished(path: _Path) -> Array:
+            return (path.choice >= 0) & (path.steps < _MOST_PIVOTS * len(move))
+
+        def alone(path: _Path) -> _Path:
+            path = self._advance(path)
+            # Unlike a conditional, a loop that runs at most once does not copy the entries.
+            return path._replace(tableau=while_loop(lambda T: T.used == block, Tableau.updated, path.tableau))
+
+        def in_step(path: _Path) -> _Path:
+            """The pivots that come after an instance's last are idle."""
+
+            def advance(_: Any, path: _Path) -> _Path:
+                return alike(select(path.choice >= 0, self._advance(path), path))
+
+            path = lax.fori_loop(0, block, advance, path)
+            return path._replace(tableau=path.tableau.updated())
+
+        first = _Path(tableau, pull, move, self._choose(tableau.pivots, pull, move), jnp.int32(0))
+        tableau, pull, move, choice, _ = while_loop(unfinished, alone if self.is_kernel else in_step, first)
+        return tableau, move + jnp.where((tableau.pivots < 0) & (choice < 0), pull, 0)
+
+    def _slack(self, pull: Array, move: Array) -> Array:
+        return jnp.where(pull > 0, self.room.above - move, move - self.room.below)
+
+    def _choose(self, pivots: Array, pull: Array, move: Array) -> Array:
+        """Choose the first entry to meet a bound on the way to the face's minimiser, or else one to free."""
+        below, above, least_slope, least_pivot = self.room
+        slack, moving, info = self._slack(pull, move), pivots < 0, jnp.finfo(pull.dtype)
+        if self.axis is not None:  # a sum's only free entry cannot move
+            shared = jnp.sum(moving.reshape(self.shape), self.axis, keepdims=True, dtype=jnp.int32) > 1
+            moving &= jnp.broadcast_to(shared, self.shape).ravel()
         blocking = moving & (jnp.abs(pull) > slack)
         wanted = ((jnp.abs(pull) > least_slope) & (slack > 0)) | ((below < move) & (move < above))
-        wanted &= pivots > least
-        # One search serves both cases. A key is −1 over the step that meets a bound, or 1 over f's fall.
-        # Of the entries that are at a bound, the floor on the slack puts the one pulled hardest first.
-        keys = jnp.where(blocking, -jnp.abs(pull), pivots) / jnp.where(
-            blocking, jnp.maximum(slack, info.tiny**0.5), square(pull) + info.tiny
+        # A key is 1 over the step that meets a bound, or else f's fall. Of the entries that are at a bound,
+        # the floor on the slack puts the one pulled hardest first.
+        keys = jnp.where(blocking, jnp.abs(pull), square(pull)) / jnp.where(
+            blocking, jnp.maximum(slack, info.tiny**0.5), pivots
         )
-        keys = jnp.where(blocking | wanted, jnp.minimum(keys, info.max), jnp.inf)
-        j = lax.argmin(keys, 0, jnp.int32)
-        key, pivot, pull, column = (
-            lax.dynamic_index_in_dim(x, j, keepdims=False, allow_negative_indices=False)
-            for x in (keys, pivots, pull, entries)
-        )
-        found, length = key < jnp.inf, jnp.where(key < 0, jnp.minimum(-1 / key, 1), 1)
-        chosen = found & (jnp.arange(len(keys), dtype=j.dtype) == j)
+        return _first_of_greatest(keys, blocking, wanted & (pivots > least_pivot))
+
+    def _advance(self, path: _Path) -> _Path:
+        """Move towards the face's minimiser as far as the chosen entry allows, and hold or free it."""
+        tableau, pull, move, j, steps = path
+        pivot, own, slack = (_at(x, j) for x in (tableau.pivots, pull, self._slack(pull, move)))
+        chosen, free, factor = jnp.arange(len(pull), dtype=j.dtype) == j, tableau.pivots < 0, 1 / pivot
+        length = jnp.where(pivot < 0, jnp.clip(slack / jnp.abs(own), 0, 1), 1)
+        step, own = jnp.where(free, length * pull, 0), jnp.where(pivot < 0, 1 - length, 1) * own * factor
         # With the pivot's own row and column zeroed first, the same update fills them in.
-        column = jnp.where(chosen, -jnp.sign(pivot), column)
-        scaled, pull = column * jnp.where(found, 1 / pivot, 0), jnp.where(key < 0, 1 - length, 1) * pull
-        return Pivot(length, (~chosen).astype(keys.dtype), column, scaled, pull), found
+        put, k = functools.partial(_put, in_place=self.is_kernel), tableau.used
+        row = jnp.where(chosen, -jnp.sign(pivot), tableau.row(j))
+        rows = put(put(tableau.rows, jnp.zeros_like(tableau.factors), j, 1), row, k, 0)
+        row = _at(rows, k)  # XLA would otherwise work it out again for each use
+        pivots = _signed(jnp.where(chosen, 0, tableau.pivots) - row * factor * row, free ^ chosen)
+        kept, factors = put(tableau.kept, jnp.zeros_like(factor), j, 0), put(tableau.factors, factor, k, 0)
+        move = jnp.where(chosen & free, jnp.where(pull > 0, self.room.above, self.room.below), move + step)
+        pull = jnp.where(chosen, 0, pull - step) - own * row
+        tableau = Tableau(tableau.entries, kept, rows, factors, k + 1, pivots)
+        return _Path(tableau, pull, move, self._choose(pivots, pull, move), steps + 1)
 
-    def swept(self, pivot: Pivot, room: Room) -> "Tableau":
-        (entries, pivots, pull, move), (length, others, column, scaled, own) = self, pivot
-        chosen, free, size = others == 0, pivots < 0, len(entries)
-        step = jnp.where(free, length * pull, 0)
-        return Tableau(
-            entries * others[:size, None] * others - column[:size, None] * scaled,
-            _signed(pivots * others - column * scaled, free ^ chosen),
-            (pull - step) * others - own * scaled,
-            jnp.where(chosen & free, jnp.where(pull > 0, room.above, room.below), move + step),
-        )
 
-    def at_minimiser(
-        self, room: Room, shape: Shape, axis: int | None, least: Array, stride: int
-    ) -> "Tableau":
-        """Pivot until the part is at the minimiser of a face that no other entry would improve.
+def _first_of_greatest(keys: Array, preferred: Array, allowed: Array) -> Array:
+    """Return the index of the greatest `preferred` key, or else `allowed` one, or else −1.
 
-        That is tested after every `stride` pivots. Those that come after the last one are idle.
-        """
+    Nonnegative floats are ordered as their bits are. With the index in place of the last few, this is one
+    maximum of integers, which unlike `argmax` is vectorised.
+    """
+    width, places = jnp.finfo(keys.dtype).bits, (1 << (len(keys) - 1).bit_length()) - 1
+    bits = lax.bitcast_convert_type(keys, jnp.dtype(f"int{width}")) >> 1
+    bits = jnp.where(preferred, bits | (1 << width - 2), jnp.where(allowed, bits, -1))
+    best = jnp.max((bits | places) - jnp.arange(len(keys), dtype=bits.dtype))
+    return jnp.where(best < 0, -1, ~best & places)
 
-        def advance(state: tuple[Tableau, Pivot, Array, Array]) -> tuple[Tableau, Pivot, Array, Array]:
-            tableau = state[0].swept(state[1], room)
-            return tableau, *tableau.choose(room, shape, axis, least), state[3] + 1
 
-        first, most = (
-            (self, Pivot.idle(self.pull), jnp.asarray(True), jnp.int32(0)),
-            _MOST_PIVOTS * len(self.entries),
-        )
+def _at(M: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(M, index, axis, keepdims=False, allow_negative_indices=False)
 
-        def several(state: Any) -> Any:
-            return lax.fori_loop(0, stride, lambda _, state: alike(advance(state)), state)
 
-        body = advance if stride == 1 else several
-        last, pivot, found, _ = while_loop(lambda state: state[2] & (state[3] <= most), body, first)
-        return last._replace(move=jnp.where(found, last.move, last.swept(pivot, room).move))
+def _put(M: Array, part: Array, index: Array, axis: int, in_place: bool) -> Array:
+    """Replace a slice. Under `vmap`, doing so in place would be a scatter."""
+    if in_place:
+        return lax.dynamic_update_index_in_dim(M, part, index, axis, allow_negative_indices=False)
+    places = lax.broadcasted_iota(index.dtype, M.shape, axis)
+    return jnp.where(places == index, jnp.expand_dims(part, axis), M)
 
 
 def without_sums(gram: Array, basis: Array, normals: Array, axis: int) -> Array:

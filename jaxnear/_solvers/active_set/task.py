@@ -167,7 +167,7 @@ class FaceSearch:
         """
         y, sums = state.y, self.sums(state.free)
         reduced, noise = sums.reduce(gradient), self.noise(state, gradient, sums)
-        stride = (1 + sums.normals**2) ** 0.5
+        stride = jnp.sqrt(1 + sums.normals**2)
         slope = jnp.abs(reduced) * jnp.where(reduced < 0, y < self.upper, y > self.lower)
         settled = norm(reduced * state.free) <= 2 * norm(noise * state.free)
         exact = self.fits_exactly(state)

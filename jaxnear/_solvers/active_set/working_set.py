@@ -18,6 +18,7 @@ from jaxnear._linalg import lapack
 from jaxnear._linalg.products import set_diagonal
 from jaxnear._problem.preconditioner import Preconditioner
 from jaxnear._problem.problem import Problem
+from jaxnear._solvers.active_set.hessian import Hessian
 from jaxnear._solvers.active_set.parts import swept
 from jaxnear._solvers.active_set.task import Task
 from jaxnear._verifier.certificates import Stationary
@@ -92,7 +93,7 @@ def _search(blank: _State, operands: tuple[Problem, Array, Array]) -> _State:
             rounding=rounding,
             axis=None,
         )
-        found = swept(task, Scales.of(small))
+        found = swept(task, Scales.of(small), Hessian.shared(small, None))
         x = x.at[chosen].set(found.X)
         gradient = problem.gradient(x, found.misfit)
         # The twin of a column in use violates its condition by rounding.
