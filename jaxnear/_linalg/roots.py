@@ -1,12 +1,14 @@
 """Square roots of semidefinite matrices, with derivatives that need no eigenvectors."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnear._compat.kernels import times_thin
 from jaxnear._jax.implicit import System, flagged, implicit, with_value
 from jaxnear._jax.loop import while_loop
-from jaxnear._jax.numerics import divide, epsilon, few_roundings, largest, norm
+from jaxnear._jax.numerics import epsilon, few_roundings, largest, norm
 from jaxnear._jax.platforms import in_double_precision
 from jaxnear._linalg import lapack
 from jaxnear._linalg.probing import probes
@@ -16,6 +18,14 @@ from jaxnear._linalg.svd import rank_tolerance
 _PROBES = 4  # for ‖G‖. One alone may nearly miss the direction that dominates it
 _SINGLE = 2.0**-23  # sums of narrower numbers are accumulated in float32
 _ACCUMULATED = 4  # times the rounding of a product: that of a Gram matrix summed in batches
+_LEAST_NOISE = 2**-5  # times the data's rounding. A smaller eigenvalue would be lost in rounding B
+
+
+class Root(NamedTuple):
+    B: Array  # Bᴴ B = G
+    inverse: Array  # of B, if G is definite
+    is_semidefinite: Array
+    is_definite: Array
 
 
 def orthonormalised(Q: Array) -> Array:
@@ -59,7 +69,7 @@ def is_semidefinite(G: Array, scale: Array, rounding: float) -> Array:
 
 
 def gram_factor(G: Array, rounding: float) -> tuple[Array, Array]:
-    """Return a square B with Bᴴ B = G, and whether G, which is of order 1, is Hermitian and semidefinite.
+    """Return a square B with Bᴴ B = G to rounding, and whether G, of order 1, is Hermitian and semidefinite.
 
     With Z = B⁻¹, every nearby G has the factor (Zᴴ G Z)^(−½) Zᴴ G, whose derivative is taken. A singular G
     has no factor that is differentiable in every direction, so its derivative is NaN.
@@ -67,38 +77,42 @@ def gram_factor(G: Array, rounding: float) -> tuple[Array, Array]:
     is_valid = _probed(lax.stop_gradient(G), 1.0, rounding)[0]
     G = hermitian_part(with_value(G, jnp.where(is_valid, G, 0)))
     frozen = lax.stop_gradient(G)
-    B, Z, is_positive = in_double_precision(
-        lambda _, G: factorise(G, rounding), (frozen, frozen, is_valid), frozen
-    )
-    moving = with_value(adjoint(Z) @ flagged(G, jnp.all(jnp.any(B != 0, axis=1)), G), B)
+    blank = Root(frozen, frozen, is_valid, is_valid)
+    B, Z, is_positive, is_definite = in_double_precision(lambda _, G: factorise(G, rounding), blank, frozen)
+    moving = with_value(adjoint(Z) @ flagged(G, is_definite, G), B)
     return with_value(_inverse_root(moving @ Z) @ moving, B), is_valid & is_positive
 
 
-def factorise(G: Array, rounding: float) -> tuple[Array, Array, Array]:
-    """Return B with Bᴴ B = G, a right inverse of its nonzero rows, and whether G is semidefinite.
+def factorise(G: Array, rounding: float) -> Root:
+    """Scale G to a unit diagonal, and take its root.
 
-    G is scaled to a unit diagonal first. If it is then indefinite, some variances are themselves rounding
-    error, and those are scaled as if they were larger.
+    If it is then indefinite, some variances are themselves rounding error, and those are scaled as if they
+    were larger.
     """
     variances, size = diagonal(G).real, jnp.where(largest(G) > 0, largest(G), 1)
     variances = jnp.where(variances > 0, variances, rounding * size)
 
-    def again(state: tuple[tuple[Array, Array, Array], Array]) -> tuple[tuple[Array, Array, Array], Array]:
+    def again(state: tuple[Root, Array]) -> tuple[Root, Array]:
         floor = state[1]  # over the largest entry: 0, ε, √ε and then 1
         found = _scaled_factors(G, jnp.maximum(variances, floor * size), rounding)
         return found, jnp.maximum(floor / rounding**0.5, rounding)
 
-    first = (G, G, jnp.asarray(False)), jnp.zeros_like(size)
-    return while_loop(lambda state: ~state[0][2] & (state[1] < 2), again, first)[0]
+    first = Root(G, G, jnp.asarray(False), jnp.asarray(False)), jnp.zeros_like(size)
+    return while_loop(lambda state: ~state[0].is_semidefinite & (state[1] < 2), again, first)[0]
 
 
-def _scaled_factors(G: Array, variances: Array, rounding: float) -> tuple[Array, Array, Array]:
-    """Drop the eigenvalues that are rounding error. A negative one shows their size."""
+def _scaled_factors(G: Array, variances: Array, rounding: float) -> Root:
+    """Raise the eigenvalues that are rounding error to its size, which a negative one shows.
+
+    If they were dropped, X could move any distance along their eigenvectors, and a cost that rounding hides
+    would grow with the square of that distance.
+    """
     scales = jnp.sqrt(variances)
     values, V = lapack.eigh(G / scales[:, None] / scales)
-    noise = jnp.maximum(-2 * values[0], few_roundings(G) * values[-1])
-    roots = jnp.sqrt(jnp.where(values > noise, values, 0))
+    is_definite = values[0] > few_roundings(G) * values[-1]
+    noise = jnp.maximum(-values[0], jnp.maximum(epsilon(G) * values[-1], _LEAST_NOISE * rounding))
+    roots = jnp.sqrt(jnp.where(is_definite, values, jnp.maximum(values, noise)))
     # A feature without variance gets a column of zeros, since rounding error there would be fitted as data.
     is_live = diagonal(G).real > rounding**2 * variances
-    B, Z = roots[:, None] * adjoint(V) * jnp.where(is_live, scales, 0), divide(V, roots) / scales[:, None]
-    return B, Z, values[0] >= -_negligible(G, rounding) * norm(values)
+    B, Z = roots[:, None] * adjoint(V) * jnp.where(is_live, scales, 0), V / roots / scales[:, None]
+    return Root(B, Z, values[0] >= -_negligible(G, rounding) * norm(values), is_definite)

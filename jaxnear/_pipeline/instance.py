@@ -46,7 +46,7 @@ def solve_instance(
     limits = alike(lax.stop_gradient(limits), problem.frozen())
     start, has_tol = warm_start(cleaned.init, units.X, dtype), arguments.tol is not None
     if options.is_metric and all(block._convex for block in problem.blocks):
-        # Where G is singular, its rounding changes the objective by ε‖G‖‖X − A‖², so X should stay near A.
+        # A feature without variance has no effect on the objective, and should keep its entries of A.
         given = warm_start(inputs.A, units.X, dtype)
         problem, start = problem._replace(origin=given and given.X), start or given
     differentiated = not options.is_eager and is_differentiated(problem)

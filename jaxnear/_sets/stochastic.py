@@ -40,10 +40,8 @@ class Simplices(AxisSums):
         return None
 
     def _prox(self, coordinates: Scaling) -> "_SimplexProx":
-        lower, upper = (
-            coordinates.to_y(self.lower),
-            None if self.upper is None else coordinates.to_y(self.upper),
-        )
+        lower = coordinates.to_y(self.lower)
+        upper = None if self.upper is None else coordinates.to_y(self.upper)
         return _SimplexProx(Slice(self.total, lower, upper, coordinates.factor, self.axis))
 
     def _projector(self, coordinates: Scaling) -> Map:

@@ -7,6 +7,7 @@ import scipy.optimize
 from numpy.linalg import norm
 
 import jaxnear as jn
+from benchmarks import census
 from tests.catalogue import Draw
 from tests.differences import assert_gradient, probe
 from tests.oracle import objective, optimum, violation
@@ -155,3 +156,23 @@ def test_pruning_keeps_the_weights_of_which_the_inputs_say_nothing(float32, size
         least = np.linalg.lstsq(B[:, ~cut], B[:, cut] @ w[cut])[0]  # the least change to the other weights
         np.testing.assert_allclose(B @ x, B[:, ~cut] @ (w[~cut] + least), atol=1e-3)
         assert norm((x - w)[~cut]) <= 2 * norm(least)
+
+
+def test_pruning_does_not_run_along_directions_that_rounding_hides(float32):
+    """G rounds to an indefinite matrix. Taken as singular, it lets the weights move 50 times too far."""
+    arguments, reference = census.single("metric_fixed_entries", "float32", 9, 4)
+    W, G = arguments["A"], np.float64(arguments["metric"][0])
+    move = np.float64(jn.nearest(**arguments)) - W
+    assert norm(move) <= 2 * norm(reference.X - W)
+    assert np.trace(move.T @ G @ move) <= 1e-6 * np.trace(W.T @ G @ W)
+
+
+@pytest.mark.parametrize("constraint", [jn.Unconstrained(), jn.Symmetric(), jn.PSD()], ids=str)
+def test_a_member_of_the_set_stays_where_it_is_in_a_singular_metric(constraint):
+    A, G = gram(Draw(0)(7, 5)), gram(Draw(1)(2, 5))
+    np.testing.assert_allclose(jn.nearest(A, constraint, metric=(G, None)), A, atol=1e-5)
+
+
+def test_two_equal_features_do_not_take_huge_weights_of_opposite_signs():
+    arguments, _ = census.single("metric_fixed_entries", "float64", 0, 10)
+    assert norm(jn.nearest(**arguments)) <= 10 * norm(arguments["A"])

@@ -103,7 +103,7 @@ def _decompose(A: Array, G: Array, scale: Array, rank: int, data_dtype: Any) -> 
 
 
 def _by_svd(A: Array, G: Array, scale: Array, rank: int, rounding: float) -> _Eigenpairs:
-    fit = factorise(hermitian_part(jnp.where(jnp.isfinite(G), scale * G, 0)), rounding)[0] @ A
+    fit = factorise(hermitian_part(jnp.where(jnp.isfinite(G), scale * G, 0)), rounding).B @ A
     _, s, V = thin_svd(jnp.pad(fit, ((0, max(len(A.T) - len(A), 0)), (0, 0))))
     error = epsilon(A) * s[0] * (s[rank - 1] + epsilon(A) ** 0.5 * s[0])
     return _Eigenpairs(s[::-1] ** 2, V[:, ::-1], error, jnp.isfinite(s[0]))
