@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnear._compat.kernels import stored_adjoint
 from jaxnear._jax.numerics import divide, epsilon
 from jaxnear._linalg import lapack
 from jaxnear._linalg.products import diagonal, sandwich, transposed
@@ -32,7 +33,7 @@ class Hessian(NamedTuple):
                 return jnp.eye(size, dtype=problem.A.dtype)
             if by_rows:
                 return lax.map(lambda row: ((row * weights)[None] @ M)[0], M.T)
-            return (M.T * weights) @ M
+            return stored_adjoint((M.T * weights).T) @ M
 
         return cls(gram(problem.B, 0), gram(transposed(problem.C), 1))
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnear._compat.kernels import stored_adjoint
 from jaxnear._driver.method import Memory, Method, Outcome, Proposal
 from jaxnear._jax.loop import Progress, report, while_loop
 from jaxnear._jax.numerics import epsilon, few_roundings, norm
@@ -18,7 +19,6 @@ from jaxnear._linalg import lapack
 from jaxnear._linalg.products import set_diagonal
 from jaxnear._problem.preconditioner import Preconditioner
 from jaxnear._problem.problem import Problem
-from jaxnear._solvers.active_set.hessian import Hessian
 from jaxnear._solvers.active_set.parts import swept
 from jaxnear._solvers.active_set.task import Task
 from jaxnear._verifier.certificates import Stationary
@@ -80,7 +80,7 @@ def _search(blank: _State, operands: tuple[Problem, Array, Array]) -> _State:
 
     def advance(state: _State) -> _State:
         x = state.x
-        chosen = lax.top_k(jnp.where(x != 0, jnp.inf, violations(state.gradient))[:, 0], _CAPACITY)[1]
+        chosen = _leading(jnp.where(x != 0, jnp.inf, violations(state.gradient)))
         is_positive = (jnp.where(x != 0, x, -state.gradient)[chosen] >= 0) | is_nonnegative
         infinity, small = jnp.full_like(x[chosen], jnp.inf), _restricted(problem, chosen)
         task = Task(
@@ -93,7 +93,7 @@ def _search(blank: _State, operands: tuple[Problem, Array, Array]) -> _State:
             rounding=rounding,
             axis=None,
         )
-        found = swept(task, Scales.of(small), Hessian.shared(small, None))
+        found = swept(task, Scales.of(small), None)  # the Hessian's inverse would start with too many free
         x = x.at[chosen].set(found.X)
         gradient = problem.gradient(x, found.misfit)
         # The twin of a column in use violates its condition by rounding.
@@ -111,6 +111,11 @@ def _search(blank: _State, operands: tuple[Problem, Array, Array]) -> _State:
     return last._replace(is_open=last.is_open | ~_is_regular(problem, last.x))
 
 
+def _leading(column: Array) -> Array:
+    """Return the places of the greatest entries. In any dtype but float32, a CPU would sort them all."""
+    return lax.top_k(column[:, 0].astype(jnp.float32), _CAPACITY)[1]
+
+
 def _restricted(problem: Problem, chosen: Array) -> Problem:
     assert problem.B is not None
     return problem._replace(B=problem.B[:, chosen], blocks=())
@@ -118,8 +123,8 @@ def _restricted(problem: Problem, chosen: Array) -> Problem:
 
 def _is_regular(problem: Problem, x: Array) -> Array:
     """Return whether the columns of the support are so independent that half of the digits are left."""
-    sizes, chosen = lax.top_k(jnp.abs(x[:, 0]), _CAPACITY)
+    chosen = _leading(x != 0)
     small = _restricted(problem, chosen)
     assert small.B is not None
-    columns = small.weigh(small.B) * Scales.of(small).units.T * (sizes > 0)
-    return lapack.is_definite(set_diagonal(columns.T @ columns, 1 - epsilon(x) ** 0.5))
+    columns = small.weigh(small.B) * Scales.of(small).units.T * (x[chosen].T != 0)
+    return lapack.is_definite(set_diagonal(stored_adjoint(columns) @ columns, 1 - epsilon(x) ** 0.5))
