@@ -12,7 +12,7 @@ from jaxnear._jax.mesh import alike
 from jaxnear._jax.numerics import epsilon, largest, real_dtype
 from jaxnear._linalg.pattern import Shape
 from jaxnear._pipeline.answer import Answer
-from jaxnear._pipeline.metric import as_least_squares, is_truncation, truncated
+from jaxnear._pipeline.metric import as_least_squares, fits_rounding, is_truncation, truncated
 from jaxnear._pipeline.read import Arguments, dtypes
 from jaxnear._pipeline.scale import Units, clean_arguments, normalise, warm_start
 from jaxnear._pipeline.solve import solve_and_verify
@@ -45,13 +45,15 @@ def solve_instance(
     limits = Limits(cleaned.tol, jnp.where(valid & ~empty, cleaned.max_steps, 0), listener)
     limits = alike(lax.stop_gradient(limits), problem.frozen())
     start, has_tol = warm_start(cleaned.init, units.X, dtype), arguments.tol is not None
-    if options.is_metric and all(block._convex for block in problem.blocks):
+    target = warm_start(inputs.A, units.X, dtype) if options.is_metric else None
+    if target is not None and all(block._convex for block in problem.blocks):
         # A feature without variance has no effect on the objective, and should keep its entries of A.
-        given = warm_start(inputs.A, units.X, dtype)
-        problem, start = problem._replace(origin=given and given.X), start or given
+        problem, start = problem._replace(origin=target.X), start or target
     differentiated = not options.is_eager and is_differentiated(problem)
     request = Request(limits, start, dtype, has_tol, differentiated, options.stage, handover)
     answer = solve_and_verify(problem, options.method, request)
+    if target is not None:
+        answer = answer._replace(is_right=answer.is_right & ~fits_rounding(problem, answer.X, target.X))
 
     solution = _report(answer, limits.tol, units, result, valid, empty)
     is_right = solution.converged

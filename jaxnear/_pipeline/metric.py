@@ -1,18 +1,24 @@
 """The misfit tr((X − A)ᴴ G (X − A) H). The pipeline carries G and H in the places of B and C."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxnear._jax.implicit import nan_unless, with_value
-from jaxnear._jax.numerics import binary_scale
+from jaxnear._jax.numerics import binary_scale, epsilon, norm
 from jaxnear._linalg.products import adjoint, diagonal, sandwich
 from jaxnear._linalg.roots import gram_factor
 from jaxnear._pipeline.read import Arguments, dtypes
+from jaxnear._problem.problem import Problem
 from jaxnear._sets.nonconvex import Rank
 from jaxnear._solution import Solution, Status
 from jaxnear._solvers.direct.principal import principal_part
+from jaxnear._verifier.scales import Scales
+from jaxnear._verifier.tolerances import limits_and_aims
+
+_PRODUCT_ERROR = 2  # in ε: that of an entry of B A C, with that of solving for it
 
 
 def as_least_squares(arguments: Arguments) -> Arguments:
@@ -27,6 +33,17 @@ def as_least_squares(arguments: Arguments) -> Arguments:
 
     B, C = None if G is None else factor(G), None if H is None else adjoint(factor(H))
     return arguments._replace(A=sandwich(B, A.astype(dtype), C), B=B, C=C)
+
+
+def fits_rounding(problem: Problem, X: Array, A: Array) -> Array:
+    """Return whether X may have left A only to fit the rounding of B A C, which the verifier takes as data.
+
+    That moves each entry by about the rounding over its gain, which is much for a feature of tiny variance.
+    """
+    X, gains = lax.stop_gradient(X), Scales.of(problem.frozen()).gains
+    rounding = _PRODUCT_ERROR * epsilon(A) * norm(gains * A) / math.sqrt(max(A.size, 1))
+    doubt = norm(jnp.minimum(jnp.abs(X - A), rounding / gains))
+    return doubt > limits_and_aims(A)[0].X * jnp.maximum(norm(X), norm(A))
 
 
 def is_truncation(arguments: Arguments, method: str) -> bool:

@@ -176,3 +176,14 @@ def test_a_member_of_the_set_stays_where_it_is_in_a_singular_metric(constraint):
 def test_two_equal_features_do_not_take_huge_weights_of_opposite_signs():
     arguments, _ = census.single("metric_fixed_entries", "float64", 0, 10)
     assert norm(jn.nearest(**arguments)) <= 10 * norm(arguments["A"])
+
+
+@pytest.mark.parametrize("constraint", [jn.Unconstrained(), jn.Nonnegative()], ids=str)
+@pytest.mark.parametrize("sides", [1, 2])
+def test_variances_too_far_apart_for_the_precision_are_flagged(float32, sides, constraint):
+    """A is in the set and G is definite, so X = A."""
+    A, spreads = np.abs(Draw(0)(12, 12)).astype("f"), np.arange(1, 12) / sides
+    G = np.stack([gram(Draw(1)(60, 12) * np.logspace(0, -spread, 12)) for spread in spreads]).astype("f")
+    solution = jn.solve(A, constraint, metric=(G, G if sides == 2 else None))
+    assert solution.converged[:5].all()
+    assert (norm(solution.X - A, axis=(1, 2))[np.asarray(solution.converged)] <= 0.05 * norm(A)).all()
