@@ -45,6 +45,8 @@ def draw(layout: Layout, dtype: str, seed: int, index: int) -> Problem:
         X = _in_units(rng, X, B) if layout.plant in SCALABLE else X
         A = B @ X if C is None else B @ X @ C
         A = A + (variant != "exact") * _measurement_noise(rng, A)
+    if (layout.loss or layout.penalty) and not A.any():  # the oracle for these scales by the size of A
+        A = rng.normal(size=A.shape)
     if variant == "far":
         A = A * decades(rng, 1, 6)
     weights = _weights(rng, A.shape, symmetric=B is None and layout.p == layout.q) if layout.weights else None
