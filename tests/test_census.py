@@ -38,11 +38,12 @@ def test_no_answer_or_gradient_is_wrong_in_the_extended_group(layout, dtype):
     assert counts.gradients_judged >= 2
 
 
-@pytest.mark.parametrize(("layout", "count"), [("unconstrained_weights", 24), ("psd", 8)])
-def test_leaving_the_fallback_out_is_no_less_safe(layout, count):
-    verdicts = run_layout(census.LAYOUTS[layout], "float32", seed=3, count=count, fallback=False)
+@pytest.mark.parametrize(("layout", "judged"), [("unconstrained_weights", 8), ("psd", 5)])
+def test_leaving_the_fallback_out_is_no_less_safe(layout, judged):
+    """The quick method proves about a third of these `PSD` problems. Which ones depends on the processor."""
+    verdicts = run_layout(census.LAYOUTS[layout], "float32", seed=3, count=26, fallback=False)
     counts = census.totals(verdicts)["float32"]
-    assert counts.wrong == counts.wrong_gradients == 0 and counts.gradients_judged >= count / 3
+    assert counts.wrong == counts.wrong_gradients == 0 and counts.gradients_judged >= judged
 
 
 @pytest.mark.slow

@@ -18,7 +18,8 @@ from jaxnear._linalg.svd import rank_tolerance
 _PROBES = 4  # for ‖G‖. One alone may nearly miss the direction that dominates it
 _SINGLE = 2.0**-23  # sums of narrower numbers are accumulated in float32
 _ACCUMULATED = 4  # times the rounding of a product: that of a Gram matrix summed in batches
-_LEAST_NOISE = 2**-5  # times the data's rounding. A smaller eigenvalue would be lost in rounding B
+_LEAST_EIGENVALUE = 1 / 16  # in ε‖G‖: about the typical error of the decomposition
+_LEAST_ROOT = 32  # times the data's rounding. A smaller singular value would be lost in rounding B
 
 
 class Root(NamedTuple):
@@ -102,16 +103,15 @@ def factorise(G: Array, rounding: float) -> Root:
 
 
 def _scaled_factors(G: Array, variances: Array, rounding: float) -> Root:
-    """Raise the eigenvalues that are rounding error to its size, which a negative one shows.
+    """Raise the eigenvalues that are negative or nearly zero to the least that B can hold.
 
-    If they were dropped, X could move any distance along their eigenvectors, and a cost that rounding hides
-    would grow with the square of that distance.
+    If they were dropped, X could move any distance along their eigenvectors, if only to fit B's rounding.
     """
     scales = jnp.sqrt(variances)
     values, V = lapack.eigh(G / scales[:, None] / scales)
     is_definite = values[0] > few_roundings(G) * values[-1]
-    noise = jnp.maximum(-values[0], jnp.maximum(epsilon(G) * values[-1], _LEAST_NOISE * rounding))
-    roots = jnp.sqrt(jnp.where(is_definite, values, jnp.maximum(values, noise)))
+    roots = jnp.sqrt(jnp.maximum(values, _LEAST_EIGENVALUE * epsilon(G) * values[-1]))
+    roots = jnp.maximum(roots, _LEAST_ROOT * min(rounding, _SINGLE))
     # A feature without variance gets a column of zeros, since rounding error there would be fitted as data.
     is_live = diagonal(G).real > rounding**2 * variances
     B, Z = roots[:, None] * adjoint(V) * jnp.where(is_live, scales, 0), V / roots / scales[:, None]
