@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax.tree_util import Partial
 
 import jaxnear as jn
@@ -170,10 +171,10 @@ def tridiagonal(options: Options) -> Model:
         return X
 
     def program(cp: Any) -> Any:
-        x = cp.Variable((n, 3))
+        # One sparse matrix: CVXPY 1.10 needs over 24 GB for the same products written by broadcasting.
         shifted = np.pad(C, ((1, 1), (0, 0)))
-        fit = sum(cp.multiply(x[:, j : j + 1], shifted[j : j + n]) for j in range(3))
-        return cp.Problem(cp.Minimize(cp.sum_squares(A - fit)))
+        blocks = scipy.sparse.block_diag([shifted[i : i + 3].T for i in range(n)])
+        return cp.Problem(cp.Minimize(cp.sum_squares(A.ravel() - blocks @ cp.Variable(3 * n))))
 
     solve = functools.partial(jn.solve, jax.device_put(A), jn.Banded(1, 1), C=jax.device_put(C))
     return Model(
