@@ -63,3 +63,24 @@ for kernel in re.findall(r"to_apply=(%[^ ,]+), frontend_attributes={[^}]*small_c
 def test_a_kernel_reads_all_of_its_parameters():
     """Otherwise XLA may abort the process. Under `jit`, some operands of the search are constants."""
     assert set(run(UNREAD_PARAMETERS).split()) == {"True"}
+
+
+BATCH_OF_KERNELS = """
+import jax, jax.numpy as jnp, numpy as np
+from jaxnear._jax.groups import one_by_one
+def halve(given):
+    x, limit = given
+    step = lambda s: (s[0] / 2, s[1] + 1)
+    x, steps = jax.lax.while_loop(lambda s: abs(s[0]).max() > limit, step, (x, jnp.int32(0)))
+    return x, steps, x > 0, jnp.sign(x).astype(jnp.int8)
+X = np.random.default_rng(0).normal(0, 100, (3, 500, 4)).astype("f")
+found = jax.jit(jax.vmap(jax.vmap(lambda x: one_by_one(halve)((x, jnp.float32(1))))))(X)
+steps = np.ceil(np.log2(abs(X).max(-1).astype(float))).astype(np.int32)
+expected = X / np.float32(2) ** steps[..., None].astype("f"), steps, X > 0, np.sign(X).astype(np.int8)
+print(*(a.dtype == b.dtype and np.array_equal(a, b) for a, b in zip(found, expected)))
+"""
+
+
+def test_a_batch_of_kernels_keeps_values_and_dtypes():
+    """From JAX 0.12.2, each instance's results pass through one array of floats."""
+    assert run(BATCH_OF_KERNELS).split() == ["True"] * 4

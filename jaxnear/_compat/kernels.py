@@ -1,4 +1,4 @@
-"""Steering XLA away from CPU kernels that are slow or fail. All were seen on JAX 0.10, and cost little."""
+"""Steering XLA away from CPU kernels that are slow or fail. Most were seen on JAX 0.10. All cost little."""
 
 import functools
 import operator
@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.flatten_util import ravel_pytree
 
 _KNOWS_SMALL_CALLS = jax.__version_info__ < (0, 13)  # the attributes are undocumented, and tried up to here
+_NEEDS_SERIAL_LOOPS = _KNOWS_SMALL_CALLS and jax.__version_info__ >= (0, 12, 2)
 _LONG_SUM = 2**14  # entries. Beyond that, a product sums columns several times faster than a reduction
 _SHARED_SUM = 2**10  # entries. Longer sums are left to `sums_along`, whose kernels suit them
 _SLABS = 8  # of rows, added first. That fuses with what makes the entries, which are then never stored
@@ -54,6 +56,22 @@ def as_one_kernel(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return lax.optimization_barrier(results)[0]
 
     return call
+
+
+def map_in_kernel(function: Callable[[Array, Any], Any], size: int, operands: Any) -> Any:
+    """Stack `function(i, operands)` for each i below `size`, inside `as_one_kernel`.
+
+    From JAX 0.12.2, a loop is left out of the kernel if its body has independent operations on large arrays.
+    That takes three times as long for small instances. So there the body is one call and one write, of all
+    results as floats. Integers among them must be small enough for that to be exact.
+    """
+    indices = jnp.arange(size, dtype=jnp.uint32)
+    if not _NEEDS_SERIAL_LOOPS:
+        return lax.map(lambda i: function(i, operands), indices)
+    once = jax.jit(function)  # traced once, for its shapes and for the loop
+    unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, jax.eval_shape(once, indices[0], operands)))[1]
+    flat = as_one_kernel(lambda given: ravel_pytree(once(*given))[0])
+    return jax.vmap(unravel)(lax.map(lambda i: flat((i, operands)), indices))
 
 
 def stored_adjoint(M: Array) -> Array:

@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxnear._compat.kernels import as_one_kernel
+from jaxnear._compat.kernels import as_one_kernel, map_in_kernel
 from jaxnear._compat.meshes import is_sharded
 from jaxnear._compat.settings import with_batching_rule
 from jaxnear._jax.loop import when, while_loop
@@ -52,13 +52,10 @@ def one_by_one(function: Callable[[Any], Tree]) -> Callable[[Any], Tree]:
                 operands
             )
 
-        def loop(operands: Any) -> Tree:
-            def instance(i: Array) -> Tree:
-                return function(jax.tree.map(lambda flag, x: x[i] if flag else x, is_batched[0], operands))
+        def instance(i: Array, operands: Any) -> Tree:
+            return function(jax.tree.map(lambda flag, x: x[i] if flag else x, is_batched[0], operands))
 
-            return lax.map(instance, jnp.arange(size, dtype=jnp.uint32))
-
-        return one_by_one(loop)(operands)
+        return one_by_one(lambda operands: map_in_kernel(instance, size, operands))(operands)
 
     return with_batching_rule(as_one_kernel(function), rule)
 
