@@ -62,7 +62,7 @@ def map_in_kernel(function: Callable[[Array, Any], Any], size: int, operands: An
     """Stack `function(i, operands)` for each i below `size`, inside `as_one_kernel`.
 
     From JAX 0.12.2, a loop is left out of the kernel if its body has independent operations on large arrays.
-    That takes three times as long for small instances. So there the body is one call and one write, of all
+    Small instances then take up to seven times as long. So there the body is one call and one write, of all
     results as floats. Integers among them must be small enough for that to be exact.
     """
     indices = jnp.arange(size, dtype=jnp.uint32)
