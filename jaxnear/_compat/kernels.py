@@ -1,5 +1,6 @@
 """Steering XLA away from CPU kernels that are slow or fail. Most were seen on JAX 0.10. All cost little."""
 
+import contextlib
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -13,6 +14,8 @@ from jax.flatten_util import ravel_pytree
 
 _KNOWS_SMALL_CALLS = jax.__version_info__ < (0, 13)  # the attributes are undocumented, and tried up to here
 _NEEDS_SERIAL_LOOPS = _KNOWS_SMALL_CALLS and jax.__version_info__ >= (0, 12, 2)
+# A CPU multiplies at the highest precision anyway, and asking for it makes some products 8 times slower.
+_HIGHEST_IS_SLOW = jax.__version_info__ >= (0, 12, 2)
 _LONG_SUM = 2**14  # entries. Beyond that, a product sums columns several times faster than a reduction
 _SHARED_SUM = 2**10  # entries. Longer sums are left to `sums_along`, whose kernels suit them
 _SLABS = 8  # of rows, added first. That fuses with what makes the entries, which are then never stored
@@ -45,7 +48,8 @@ def as_one_kernel(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     @jax.jit
     def reading_all(operands: Any) -> tuple[Any, list[Array]]:
         """XLA aborts if such a kernel has a parameter that it never reads."""
-        return function(operands), [x.ravel()[0] != 0 for x in jax.tree.leaves(operands)]
+        with jax.default_matmul_precision("default") if _HIGHEST_IS_SLOW else contextlib.nullcontext():
+            return function(operands), [x.ravel()[0] != 0 for x in jax.tree.leaves(operands)]
 
     def call(operands: Any) -> Any:
         if not _KNOWS_SMALL_CALLS or any(jnp.size(x) == 0 for x in jax.tree.leaves(operands)):
