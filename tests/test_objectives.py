@@ -64,6 +64,18 @@ def test_gradients_reach_the_data_and_each_number_of_a_function(case):
     assert_gradient(value, (A, arguments), steps=(1e-6, 1e-5, 1e-4))
 
 
+@pytest.mark.parametrize("n", [7, pytest.param(24, marks=pytest.mark.slow)])
+def test_an_entry_that_a_set_fixes_gets_no_gradient_from_a_loss_that_fits_it(n):
+    upper, H = np.triu(np.tanh(Draw(0)(n, n)), 1), Draw(1)(n, n)
+    A, direction = upper + upper.T + np.eye(n), H + H.T
+    f = jax.jit(jax.value_and_grad(lambda A: (H * jn.nearest(A, jn.Correlation(), loss=jn.L1())).sum()))
+    gradient = f(A)[1]
+    np.testing.assert_allclose(np.diag(gradient), 0, atol=1e-3 * np.linalg.norm(gradient))
+    np.testing.assert_allclose(gradient, gradient.T, atol=1e-3 * np.linalg.norm(gradient))
+    difference = (f(A + 1e-5 * direction)[0] - f(A - 1e-5 * direction)[0]) / 2e-5
+    assert np.vdot(gradient, direction) == pytest.approx(float(difference), rel=2e-3)
+
+
 @pytest.mark.parametrize("p", [1, 1.2, 3, 40, np.inf])
 def test_a_schatten_penalty_minimises_over_the_singular_values(p):
     A, penalty = Draw(0)(5, 4), 3 * jn.Schatten(p)

@@ -20,7 +20,7 @@ from jaxnear._problem.problem import Problem
 from jaxnear._solvers.composite.conditions import Gauge, Iterate
 from jaxnear._solvers.composite.geometry import Geometry
 from jaxnear._solvers.composite.lagrangian import Lagrangian
-from jaxnear._solvers.composite.newton import workspace
+from jaxnear._solvers.composite.newton import is_small, workspace
 from jaxnear._solvers.composite.terms import Arrays, Term, terms_of
 from jaxnear._verifier.tolerances import BACKWARD_ERROR, derivative_limit
 
@@ -31,6 +31,9 @@ _MARGIN = 0.03  # of a derivative's limit: the residual that is accepted when th
 _UNWHITENED = 5  # times the tolerance: the same, for a B that is only applied
 _MOST_STEPS = 200  # a linear problem that can be solved takes about ten
 _FIRST_RHO = 100  # times the natural ρ. There is no active set to identify, so ρ can start large
+_PRIORITY = ByPrecision(
+    1e2, 1e4
+)  # of the blocks' ρ over the loss's. Its inverse is below a derivative's limit
 
 
 class CompositeKKT(KKTSystem):
@@ -100,7 +103,7 @@ class CompositeKKT(KKTSystem):
         lagrangian = Lagrangian(geometry, terms, lambda point: gauge, linear_term - held)
 
         tol = jnp.asarray(_TOLERANCE.of(force.dtype), unit.dtype)
-        start = lagrangian.start(lagrangian.point(jnp.zeros_like(force)), [_FIRST_RHO * r for r in self.rho])
+        start = lagrangian.start(lagrangian.point(jnp.zeros_like(force)), self._first_rho(terms))
         record = lagrangian.run(start, Limits(tol, jnp.where(self.trusted, _MOST_STEPS, 0)))[0].record
         dY, dU = record.point.Y, record.point.arguments(rho)
         if flat is not None:
@@ -114,6 +117,35 @@ class CompositeKKT(KKTSystem):
     @property
     def _terms(self) -> list[Term]:
         return terms_of(self.problem, self.coordinates)
+
+    def _first_rho(self, terms: list[Term]) -> Arrays:
+        """Let a block take the multiplier of an entry that the loss holds too, as on a unit diagonal.
+
+        Only their sum is determined, and the method of multipliers shares it in proportion to ρ. But the
+        loss's share is the gradient in A, which cannot move that entry. `terms` are the linearised ones.
+        """
+        rho, count, may_tie = (
+            [_FIRST_RHO * r for r in self.rho],
+            len(self.problem.blocks),
+            self._may_tie(terms),
+        )
+        return [jnp.where(may_tie, _PRIORITY.of(r.dtype) * r, r) for r in rho[:count]] + rho[count:]
+
+    def _may_tie(self, terms: list[Term]) -> Array | bool:
+        """Unequal ρ slow conjugate gradients down, so a large problem needs a tie that can be seen."""
+        problem, loss = self.problem, self.problem.loss
+        if loss is None or loss._is_smooth or not loss._is_entrywise:
+            return False
+        if is_small(problem) or problem.sides:
+            return is_small(problem)
+
+        def holds(i: int) -> Array:
+            return terms[i].prox.at(1 / self.spread_rho[i])(jnp.ones_like(self.arguments[i])).real > 0.5
+
+        pinning = [
+            i for i, block in enumerate(problem.blocks) if block._pins_entries or i == self._flat_term()
+        ]
+        return jnp.any(jnp.array([jnp.any(holds(i) & holds(-1)) for i in pinning], bool))
 
     def _flat_term(self) -> int | None:
         """Return the last block that acts on Y itself, and whose prox has a projection for its derivative."""
