@@ -133,6 +133,12 @@ def test_hard_cases_of_the_census_in_float32(layout, seed, index):
     assert verdict.right and not verdict.gradient_faults and not verdict.gradient_nan
 
 
+@pytest.mark.slow
+def test_huge_multipliers_do_not_excuse_a_wrong_vertex():
+    """They are 150,000 times the gradient and cancel, so their rounding is as large as the gradient."""
+    assert not run_problem("doubly_stochastic_21x21", "float32", 5, 7).wrong
+
+
 @pytest.mark.parametrize("has_double", [True, False], ids=["float64", "as on a TPU"])
 def test_the_gradient_of_a_median_regression_is_that_of_its_vertex(float32, monkeypatch, has_double):
     """A sixth residual is within float32's reach of zero. Leaving the fallback out must not matter."""

@@ -82,6 +82,7 @@ class DualResidual(NamedTuple):
     value: Array
     rounding: Array  # the typical size of e's rounding error, after division by the gains
     stiffness: Array | float = 0.0  # that curved sets add to f's in every direction
+    ceiling: Array | float = jnp.inf  # on the rounding that may excuse e
 
     @classmethod
     def at(
@@ -107,9 +108,8 @@ class DualResidual(NamedTuple):
         """Return the e that rounding explains. Sums over the data and eigenvectors err more as √n grows."""
         m, n = self.scales.problem.A.shape
         terms = {0: m, 1: n, None: max(m, n)}[self.scales.problem.coupled_axis]
-        return (
-            _SPREAD + math.sqrt(terms) / 2 + _PER_EIGENVECTOR * math.sqrt(min(self.X.shape))
-        ) * self.rounding
+        spread = _SPREAD + math.sqrt(terms) / 2 + _PER_EIGENVECTOR * math.sqrt(min(self.X.shape))
+        return spread * jnp.minimum(self.rounding, self.ceiling)
 
     def correct(
         self,

@@ -28,6 +28,7 @@ from jaxnear._verifier.verdict import Verdict, excess_residual
 # An ill-posed fit has already blown X up along its weak directions, and then fails.
 _HORIZON = 30
 _CANCELLATION = 4  # an exact fit's allowance is capped at this times A's, or a huge X would excuse any misfit
+_NORMALS = 16  # times the data: larger normals cancel, and their rounding would excuse any X
 _DRIFT = 4  # times a stable method's change in A: what a misfit that is updated in each step may gather
 _EIGENVECTORS = 2  # times √n: the further ε by which a decomposition of X errs
 
@@ -51,6 +52,9 @@ def verify_stationary(
     dual = DualResidual.at(scales, certificate.preconditioner, X, stationary - discarded, normals)
     dual = dual._replace(stiffness=sum((plane.stiffness for plane in planes), 0.0))
     evidence = _Evidence.of(dual, misfit, planes, certificate.resolved)._replace(moved=moved)
+    dual = dual._replace(
+        ceiling=_NORMALS * scales.eps * (evidence.data + evidence.spread + evidence.residual)
+    )
 
     limit, aim = limits_and_aims(jnp.zeros((), scales.data_dtype), tol)
     aim = aim if certificate.has_aim else limit
