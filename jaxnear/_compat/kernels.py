@@ -16,6 +16,9 @@ _KNOWS_SMALL_CALLS = jax.__version_info__ < (0, 13)  # the attributes are undocu
 _NEEDS_SERIAL_LOOPS = _KNOWS_SMALL_CALLS and jax.__version_info__ >= (0, 12, 2)
 # A CPU multiplies at the highest precision anyway, and asking for it makes some products 8 times slower.
 _HIGHEST_IS_SLOW = jax.__version_info__ >= (0, 12, 2)
+# There, one reduction of several arrays takes up to six times as long as a reduction of each.
+_SUMS_LONG_ROWS_APART = jax.__version_info__ >= (0, 12)
+_LONG_ROW = 128  # entries
 _LONG_SUM = 2**14  # entries. Beyond that, a product sums columns several times faster than a reduction
 _SHARED_SUM = 2**10  # entries. Longer sums are left to `sums_along`, whose kernels suit them
 _SLABS = 8  # of rows, added first. That fuses with what makes the entries, which are then never stored
@@ -116,6 +119,13 @@ def sum_together(arrays: Sequence[Array], axes: Sequence[int]) -> Sequence[Array
     """Sum arrays of one shape and dtype by one reduction. That is one kernel. Two sums would be five."""
     zeros = (jnp.zeros((), arrays[0].dtype),) * len(arrays)
     return lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(operator.add, a, b)), axes)
+
+
+def row_sums(arrays: Sequence[Array]) -> list[Array]:
+    """Sum arrays of one shape and dtype along their last axis, and keep that axis."""
+    if _SUMS_LONG_ROWS_APART and arrays[0].shape[-1] >= _LONG_ROW:
+        return [jnp.sum(M, axis=-1, keepdims=True) for M in arrays]
+    return [x[..., None] for x in sum_together(arrays, [arrays[0].ndim - 1])]
 
 
 def sums_of(matrices: Sequence[Array], axis: int | None) -> Sequence[Array]:

@@ -1,12 +1,12 @@
 """Projection of each row, or each column, onto a box cut by one hyperplane."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnear._compat.kernels import maxima_along, sum_together, sums_along, sums_of
+from jaxnear._compat.kernels import maxima_along, row_sums, sums_along, sums_of
 from jaxnear._jax.implicit import with_value
 from jaxnear._jax.loop import while_loop
 from jaxnear._jax.node import Node, static
@@ -127,10 +127,6 @@ class Slice(Node):
         return X if self.upper is None else jnp.where(side > 0, self.upper, X)
 
 
-def _row_sums(terms: Sequence[Array]) -> list[Array]:
-    return [x[..., None] for x in sum_together(terms, [terms[0].ndim - 1])]
-
-
 def level_near(height: Array, budget: Array, guess: Array) -> Array:
     """Return the τ with Σ max(height − τ, 0) = budget, for rows whose highest entry is 0.
 
@@ -140,7 +136,7 @@ def level_near(height: Array, budget: Array, guess: Array) -> Array:
     def solve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         level, most, _ = state
         above = (height >= level).astype(height.dtype)
-        mass, count = _row_sums((above * height, above))
+        mass, count = row_sums((above * height, above))
         is_guess = jnp.isinf(most)
         found = jnp.clip(divide(mass - budget, count), jnp.where(is_guess, -budget, level), 0)
         return found, count, jnp.any(count != most)
@@ -157,7 +153,7 @@ def _level_by_rising(
     def rise(state: tuple[Array, Array]) -> tuple[Array, Array]:
         above = jnp.where(height >= state[0], weights, 0)
         terms = above * height, above
-        mass, weight = sums_of(terms, 0) if axis == 0 else _row_sums(terms)
+        mass, weight = sums_of(terms, 0) if axis == 0 else row_sums(terms)
         level = jnp.clip((mass - budget) / weight, state[0], top)
         return level, jnp.any(level > state[0])
 
