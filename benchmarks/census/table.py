@@ -11,7 +11,7 @@ from benchmarks.compilation import quick_environment
 from benchmarks.timing import Options, Table
 
 # A seed whose failures led to a change in the library would flatter it, and is replaced by a new one.
-REPORT_SEEDS = {"squares": 6, "extended": 5, "large": 5, "models": 10}
+REPORT_SEEDS = {"squares": 6, "extended": 11, "large": 11, "models": 10}
 # A TPU's factorisations take long to compile on the CPU, so it gets one layout for each kind of method.
 TPU_LAYOUTS = (
     *("nonnegative", "nonnegative_wide", "markov", "doubly_stochastic", "psd", "correlation_floor_weights"),
