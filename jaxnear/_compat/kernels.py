@@ -16,7 +16,7 @@ _KNOWS_SMALL_CALLS = jax.__version_info__ < (0, 13)  # the attributes are undocu
 _NEEDS_SERIAL_LOOPS = _KNOWS_SMALL_CALLS and jax.__version_info__ >= (0, 12, 2)
 # A CPU multiplies at the highest precision anyway, and asking for it makes some products 8 times slower.
 _HIGHEST_IS_SLOW = jax.__version_info__ >= (0, 12, 2)
-# There, one reduction of several arrays takes up to six times as long as a reduction of each.
+# From this version, one reduction of several long rows takes up to six times as long as one of each.
 _SUMS_LONG_ROWS_APART = jax.__version_info__ >= (0, 12)
 _LONG_ROW = 128  # entries
 _LONG_SUM = 2**14  # entries. Beyond that, a product sums columns several times faster than a reduction

@@ -52,9 +52,8 @@ def verify_stationary(
     dual = DualResidual.at(scales, certificate.preconditioner, X, stationary - discarded, normals)
     dual = dual._replace(stiffness=sum((plane.stiffness for plane in planes), 0.0))
     evidence = _Evidence.of(dual, misfit, planes, certificate.resolved)._replace(moved=moved)
-    dual = dual._replace(
-        ceiling=_NORMALS * scales.eps * (evidence.data + evidence.spread + evidence.residual)
-    )
+    ceiling = _NORMALS * scales.eps * (evidence.data + evidence.spread + evidence.residual)
+    dual = dual._replace(ceiling=ceiling)
 
     limit, aim = limits_and_aims(jnp.zeros((), scales.data_dtype), tol)
     aim = aim if certificate.has_aim else limit

@@ -31,9 +31,8 @@ _MARGIN = 0.03  # of a derivative's limit: the residual that is accepted when th
 _UNWHITENED = 5  # times the tolerance: the same, for a B that is only applied
 _MOST_STEPS = 200  # a linear problem that can be solved takes about ten
 _FIRST_RHO = 100  # times the natural ρ. There is no active set to identify, so ρ can start large
-_PRIORITY = ByPrecision(
-    1e2, 1e4
-)  # of the blocks' ρ over the loss's. Its inverse is below a derivative's limit
+# The blocks' ρ over the loss's, where they may tie. Its inverse is below a derivative's limit.
+_PRIORITY = ByPrecision(1e2, 1e4)
 
 
 class CompositeKKT(KKTSystem):
@@ -124,11 +123,8 @@ class CompositeKKT(KKTSystem):
         Only their sum is determined, and the method of multipliers shares it in proportion to ρ. But the
         loss's share is the gradient in A, which cannot move that entry. `terms` are the linearised ones.
         """
-        rho, count, may_tie = (
-            [_FIRST_RHO * r for r in self.rho],
-            len(self.problem.blocks),
-            self._may_tie(terms),
-        )
+        rho, count = [_FIRST_RHO * r for r in self.rho], len(self.problem.blocks)
+        may_tie = self._may_tie(terms)
         return [jnp.where(may_tie, _PRIORITY.of(r.dtype) * r, r) for r in rho[:count]] + rho[count:]
 
     def _may_tie(self, terms: list[Term]) -> Array | bool:
