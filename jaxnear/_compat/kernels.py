@@ -16,7 +16,8 @@ _KNOWS_SMALL_CALLS = jax.__version_info__ < (0, 13)  # the attributes are undocu
 _NEEDS_SERIAL_LOOPS = _KNOWS_SMALL_CALLS and jax.__version_info__ >= (0, 12, 2)
 # A CPU multiplies at the highest precision anyway, and asking for it makes some products 8 times slower.
 _HIGHEST_IS_SLOW = jax.__version_info__ >= (0, 12, 2)
-# From this version, one reduction of several long rows takes up to six times as long as one of each.
+# One reduction of several long rows takes up to six times as long as one of each. On JAX 0.10, eager
+# solves are quicker with it all the same.
 _SUMS_LONG_ROWS_APART = jax.__version_info__ >= (0, 12)
 _LONG_ROW = 128  # entries
 _LONG_SUM = 2**14  # entries. Beyond that, a product sums columns several times faster than a reduction

@@ -13,7 +13,17 @@ from jax import Array
 from jaxnear._driver.run import as_fallback
 from jaxnear._jax.implicit import nan_unless, with_value
 from jaxnear._jax.loop import Limits
-from jaxnear._jax.numerics import ByPrecision, binary_scale, epsilon, inner, largest, norm, square, total
+from jaxnear._jax.numerics import (
+    ByPrecision,
+    binary_scale,
+    epsilon,
+    every,
+    inner,
+    largest,
+    norm,
+    square,
+    total,
+)
 from jaxnear._linalg.coordinates import Blockwise, Scaling
 from jaxnear._problem.kkt import KKTSystem
 from jaxnear._problem.problem import Problem
@@ -132,16 +142,17 @@ class CompositeKKT(KKTSystem):
         problem, loss = self.problem, self.problem.loss
         if loss is None or loss._is_smooth or not loss._is_entrywise:
             return False
-        if is_small(problem) or problem.sides:
-            return is_small(problem)
+        if is_small(problem):
+            return True
+        if problem.sides:  # the loss then holds entries of the fit, and the blocks those of X
+            return False
 
         def holds(i: int) -> Array:
             return terms[i].prox.at(1 / self.spread_rho[i])(jnp.ones_like(self.arguments[i])).real > 0.5
 
-        pinning = [
-            i for i, block in enumerate(problem.blocks) if block._pins_entries or i == self._flat_term()
-        ]
-        return jnp.any(jnp.array([jnp.any(holds(i) & holds(-1)) for i in pinning], bool))
+        flat, fitted = self._flat_term(), holds(-1)
+        pinning = [i for i, block in enumerate(problem.blocks) if block._pins_entries or i == flat]
+        return ~every(~jnp.any(holds(i) & fitted) for i in pinning)
 
     def _flat_term(self) -> int | None:
         """Return the last block that acts on Y itself, and whose prox has a projection for its derivative."""
